@@ -28,7 +28,7 @@ func CheckJSON(data []byte) error {
 		if e, ok := errors.AsType[*json.SyntaxError](err); ok {
 			offset = max(e.Offset-1, 0)
 		}
-		return errorAfter(data[:offset], fmt.Errorf("invalid JSON: %w", err))
+		return errorAfter(data[:offset], fmt.Errorf("invalid JSON: %w%s", err, syntaxHint(data[:offset], data[offset:])))
 	}
 	dec := json.NewDecoder(bytes.NewReader(data))
 	dec.UseNumber()
@@ -36,6 +36,20 @@ func CheckJSON(data []byte) error {
 		return errorAfter(data[:dec.InputOffset()], err)
 	}
 	return nil
+}
+
+// syntaxHint names the habits from other formats that JSON does not allow.
+func syntaxHint(before, rest []byte) string {
+	starts := func(prefix string) bool { return bytes.HasPrefix(rest, []byte(prefix)) }
+	switch {
+	case starts("//"), starts("/*"), starts("#"):
+		return "; JSON has no comments"
+	case starts("```"):
+		return "; remove the Markdown code fence"
+	case (starts("}") || starts("]")) && bytes.HasSuffix(bytes.TrimSpace(before), []byte(",")):
+		return "; remove the comma before it"
+	}
+	return ""
 }
 
 func checkValue(dec *json.Decoder, depth int) error {

@@ -14,6 +14,9 @@ func TestCheckJSON(t *testing.T) {
 	}
 	for bad, want := range map[string]string{
 		" \n":                      "line 1: empty input",
+		"[1,\n]":                   "remove the comma",
+		"{} // note":               "JSON has no comments",
+		"```json\n{}":              "Markdown code fence",
 		"{}\n{}":                   "line 2: invalid JSON",
 		"{\n\"a\": 1,\n}":          "line 3: invalid JSON",
 		"{\n\"a\": ":               "line 2: invalid JSON: unexpected end",
