@@ -1,0 +1,106 @@
+package policyfile
+
+import (
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+	"unicode"
+
+	"go.yaml.in/yaml/v3"
+)
+
+const noBreakSpace = '\u00A0'
+
+var (
+	policyName = regexp.MustCompile(`^[a-z0-9][a-z0-9._-]*$`)
+	// A leading zero is octal to some YAML readers, and "1,000" and "1.000"
+	// depend on the country.
+	wholeNumber = regexp.MustCompile(`^[1-9][0-9]*(_[0-9]+)*$`)
+)
+
+func readPolicyName(n *yaml.Node) (string, error) {
+	name, err := scalar(n, `"policy"`)
+	if err != nil {
+		return "", err
+	}
+	if len(name) > MaxPolicyNameBytes || !policyName.MatchString(name) {
+		return "", errorAt(n, "invalid policy name %s: use 1 to %d of a-z, 0-9, '.', '_' and '-', starting with a letter or digit", quote(name), MaxPolicyNameBytes)
+	}
+	return name, nil
+}
+
+func readWitness(n *yaml.Node) (string, error) {
+	if n == nil {
+		return WitnessOpening, nil
+	}
+	scheme, err := scalar(n, `"witness"`)
+	if err != nil {
+		return "", err
+	}
+	schemes := []string{WitnessOpening, WitnessCertificate, WitnessZK}
+	if !slices.Contains(schemes, scheme) {
+		return "", errorAt(n, "unknown witness %s; %s", quote(scheme), suggest(scheme, schemes, "expected one of "+strings.Join(schemes, ", ")))
+	}
+	return scheme, nil
+}
+
+func readCapacity(n *yaml.Node) (uint64, error) {
+	if n == nil {
+		return 1, nil
+	}
+	text, err := scalar(n, `"capacity"`)
+	if err != nil {
+		return 0, err
+	}
+	capacity, err := strconv.ParseUint(strings.ReplaceAll(text, "_", ""), 10, 64)
+	if err != nil || capacity > MaxCapacity || !wholeNumber.MatchString(text) {
+		return 0, errorAt(n, "invalid capacity %s: write a plain whole number from 1 to %d, as in 1000 or 1_000, with no sign, point, comma, exponent or leading zero", quote(text), MaxCapacity)
+	}
+	return capacity, nil
+}
+
+func readHold(n *yaml.Node) (time.Duration, error) {
+	if n == nil {
+		return 0, nil
+	}
+	text, err := scalar(n, `"hold"`)
+	if err != nil {
+		return 0, err
+	}
+	hold, err := time.ParseDuration(text)
+	switch {
+	case err != nil:
+		return 0, errorAt(n, "invalid hold %s: write a number and a unit (ms, s, m or h), as in 30s or 1h30m, up to %dh", quote(text), MaxHold/time.Hour)
+	case hold < MinHold || hold > MaxHold:
+		return 0, errorAt(n, "hold %s is not between %v and %dh; leave it out for reservations that never lapse", quote(text), MinHold, MaxHold/time.Hour)
+	case hold%time.Millisecond != 0:
+		return 0, errorAt(n, "hold %s is not a whole number of milliseconds", quote(text))
+	}
+	return hold, nil
+}
+
+// checkText checks a name or an action. Besides control characters it refuses
+// those that come with pasted text and make different names look the same.
+func checkText(n *yaml.Node, what, text string, limit int) error {
+	if len(text) > limit {
+		return errorAt(n, "%s %s is %d bytes long, over the limit of %d", what, quote(text), len(text), limit)
+	}
+	for _, r := range text {
+		var problem string
+		switch {
+		case unicode.IsControl(r):
+			problem = "a control character"
+		case r == unicode.ReplacementChar:
+			problem = "a character lost in a change of encoding"
+		case r == noBreakSpace, r == '\u00AD', r == '\u200B', r == '\u2060', r == '\uFEFF',
+			r > unicode.MaxASCII && unicode.In(r, unicode.Bidi_Control, unicode.Zl, unicode.Zp):
+			problem = "an invisible character"
+		default:
+			continue
+		}
+		return errorAt(n, "%s %s has %s (%U); type it again", what, quote(text), problem, r)
+	}
+	return nil
+}
