@@ -1,0 +1,129 @@
+package fairmempool
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"testing"
+)
+
+// calmOrderInput has m reserves under one policy, spread over some resources.
+// They are sent 100 µs apart, and reach each validator up to 300 µs later.
+func calmOrderInput(rng *rand.Rand, m, resources, validators int) orderInput {
+	in := orderInput{TotalPower: 10 * int64(validators)}
+	for c := range m {
+		id := sha256.Sum256(fmt.Append(nil, c))
+		resource := sha256.Sum256(fmt.Append(nil, "resource", c%resources))
+		in.Commands = append(in.Commands, &Command{
+			ID: string(id[:]), Exclusive: []string{string(resource[:])}, Shared: []string{"policy"},
+		})
+	}
+	for range validators {
+		r := Report{Power: 10, Arrivals: make([]int64, m), Held: make([]bool, m)}
+		for c := range m {
+			r.Arrivals[c] = 100*int64(c) + rng.Int64N(300)
+		}
+		in.Reports = append(in.Reports, r)
+	}
+	return in
+}
+
+// addUpdates turns n of the reserves into updates of their policy.
+func (in orderInput) addUpdates(n int) {
+	for i := range n {
+		c := in.Commands[(2*i+1)*len(in.Commands)/(2*n)]
+		c.Exclusive, c.Shared = []string{"policy"}, nil
+	}
+}
+
+func shuffleStamps(rng *rand.Rand, s []int64) {
+	rng.Shuffle(len(s), func(i, j int) { s[i], s[j] = s[j], s[i] })
+}
+
+func (in orderInput) bench(b *testing.B, name string, rule orderRule) {
+	b.Run(name, func(b *testing.B) {
+		b.ReportAllocs()
+		for b.Loop() {
+			in.run(rule)
+		}
+		b.ReportMetric(float64(b.Elapsed().Nanoseconds())/float64(b.N*len(in.Commands)), "ns/command")
+	})
+}
+
+func BenchmarkOrderNoRivals(b *testing.B) {
+	for _, m := range []int{300, 3000, 30000} {
+		in := calmOrderInput(rand.New(rand.NewPCG(1, 1)), m, m, 4)
+		in.bench(b, fmt.Sprintf("commands=%d/fast", m), Order)
+		if m <= 3000 {
+			in.bench(b, fmt.Sprintf("commands=%d/twin", m), twinOrder)
+		}
+	}
+}
+
+func BenchmarkOrderRivals(b *testing.B) {
+	for _, liar := range []string{"none", "random", "reversed"} {
+		for _, updates := range []int{0, 8} {
+			rng := rand.New(rand.NewPCG(1, 1))
+			in := calmOrderInput(rng, 2000, 1, 4)
+			in.addUpdates(updates)
+			switch liar {
+			case "random":
+				shuffleStamps(rng, in.Reports[0].Arrivals)
+			case "reversed":
+				slices.Reverse(in.Reports[0].Arrivals)
+			}
+			name := fmt.Sprintf("liar=%s/updates=%d", liar, updates)
+			in.bench(b, name+"/fast", Order)
+			in.bench(b, name+"/twin", twinOrder)
+		}
+	}
+}
+
+func BenchmarkOrderValidators(b *testing.B) {
+	for _, n := range []int{4, 16, 64, 100} {
+		for _, resources := range []int{2000, 1} {
+			in := calmOrderInput(rand.New(rand.NewPCG(1, 1)), 2000, resources, n)
+			in.bench(b, fmt.Sprintf("validators=%d/resources=%d", n, resources), Order)
+		}
+	}
+}
+
+// BenchmarkOrderFullList gives each validator 2,048 waiting commands, 512 on
+// each of four resources, with eight policy updates among them all.
+//
+// Random stamps make one large batch, which is soon found. The worst stamps
+// cancel in pairs and leave the last two reports to decide: no edge leads back,
+// and only comparing every pair shows it. Large, unequal powers then make each
+// comparison dearer.
+func BenchmarkOrderFullList(b *testing.B) {
+	for _, n := range []int{4, 16} {
+		m := 2048 * n
+		rng := rand.New(rand.NewPCG(1, 1))
+		in := calmOrderInput(rng, m, 4, n)
+		in.addUpdates(8)
+		in.bench(b, fmt.Sprintf("validators=%d/calm", n), Order)
+
+		for _, r := range in.Reports {
+			shuffleStamps(rng, r.Arrivals)
+		}
+		in.bench(b, fmt.Sprintf("validators=%d/random", n), Order)
+
+		for _, powerBits := range []int{0, 20, 55} {
+			power := func() int64 { return 1<<powerBits + rng.Int64N(1<<powerBits) }
+			in.Reports, in.TotalPower = nil, 0
+			for len(in.Reports) < n {
+				in.Reports = append(in.Reports, cancellingReports(rng, m, power())...)
+			}
+			// The deciders are the lightest, or they might settle a range alone.
+			in.Reports[n-1].Power, in.Reports[n-2].Power = 1<<powerBits, 1<<powerBits
+			for c, stamp := range rng.Perm(m) {
+				in.Reports[n-1].Arrivals[c], in.Reports[n-2].Arrivals[c] = int64(stamp), int64(stamp)
+			}
+			for _, r := range in.Reports {
+				in.TotalPower += r.Power
+			}
+			in.bench(b, fmt.Sprintf("validators=%d/cancelling/powerbits=%d", n, powerBits), Order)
+		}
+	}
+}
