@@ -1,0 +1,106 @@
+// Package abci joins the authorization object and the fair-ordering layer to
+// CometBFT. It has a file for each phase of ABCI.
+package abci
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	abci "github.com/cometbft/cometbft/abci/types"
+	"github.com/cometbft/cometbft/libs/log"
+
+	"github.com/fairbind/fairbind/config"
+	"github.com/fairbind/fairbind/fairmempool"
+	"github.com/fairbind/fairbind/internal/ledger"
+	"github.com/fairbind/fairbind/internal/store"
+)
+
+// Options configure an App.
+type Options struct {
+	Genesis   *config.Genesis
+	Admission config.Admission
+	// Self is the address of this node's validator key.
+	Self []byte
+	// DB and Journal stay the caller's to close.
+	DB      store.DB
+	Journal fairmempool.Journal
+	// Now is the clock that stamps arrivals. Nil is time.Now.
+	Now    func() time.Time
+	Logger log.Logger
+}
+
+// App is the Fairbind application. It is safe for CometBFT's four connections
+// to call it at once.
+type App struct {
+	abci.BaseApplication
+
+	opts   Options
+	ledger *ledger.Ledger
+	pool   *fairmempool.Pool
+
+	// These belong to the consensus connection. line is the committed waiting
+	// list, checked the last block that was validated, and decided the block
+	// between FinalizeBlock and Commit.
+	line    fairmempool.Line
+	checked *fairmempool.Step
+	decided *decidedBlock
+}
+
+var _ abci.Application = (*App)(nil)
+
+// New opens the application on its store and journal.
+func New(opts Options) (*App, error) {
+	if opts.Logger == nil {
+		opts.Logger = log.NewNopLogger()
+	}
+	l, err := ledger.Open(opts.Genesis, opts.DB)
+	if err != nil {
+		return nil, err
+	}
+	a := &App{opts: opts, ledger: l}
+	return a, a.load()
+}
+
+// load reads the waiting list from the store and the pool from the journal.
+func (a *App) load() error {
+	waiting, err := a.ledger.Store().Waiting()
+	if err != nil {
+		return err
+	}
+	a.line = nil
+	for _, w := range waiting {
+		c, _, err := a.ledger.Command(w.Tx)
+		if err != nil {
+			return fmt.Errorf("the waiting list is damaged: %w", err)
+		}
+		a.line = append(a.line, fairmempool.Waiting{Command: a.describe(c), Publisher: string(w.Publisher), Height: w.Height, Index: int(w.Index)})
+	}
+	if head := a.ledger.Store().Head(); head.Size_ > 0 && !bytes.Equal(head.WaitingHash, a.line.Hash()) {
+		return errors.New("the waiting list does not match the app hash")
+	}
+	rules, view := a.rules()
+	a.pool, err = fairmempool.OpenPool(rules, fairmempool.PoolOptions{Self: a.opts.Self, Journal: a.opts.Journal, Now: a.opts.Now})
+	return errors.Join(err, view.Err())
+}
+
+// Failed is closed when the application has met a fault that it cannot go on
+// from. CometBFT would halt consensus and keep serving RPC, so the caller must
+// stop the node.
+func (a *App) Failed() <-chan struct{} { return a.ledger.Failed() }
+
+// Err returns the fault that closed Failed, or nil.
+func (a *App) Err() error { return a.ledger.Err() }
+
+// Info implements the ABCI call.
+func (a *App) Info(ctx context.Context, req *abci.RequestInfo) (*abci.ResponseInfo, error) {
+	return a.ledger.Info(ctx, req)
+}
+
+// InitChain implements the ABCI call.
+func (a *App) InitChain(_ context.Context, req *abci.RequestInitChain) (*abci.ResponseInitChain, error) {
+	res, err := a.ledger.Init(req, fairmempool.Line{}.Hash())
+	return res, a.ledger.Fail(err)
+}

@@ -1,0 +1,101 @@
+package abci
+
+import (
+	"bytes"
+	"encoding/hex"
+	"fmt"
+
+	"github.com/cometbft/cometbft/crypto"
+	"github.com/cometbft/cometbft/crypto/ed25519"
+
+	"github.com/fairbind/fairbind/authz"
+	"github.com/fairbind/fairbind/config"
+	"github.com/fairbind/fairbind/fairmempool"
+	"github.com/fairbind/fairbind/internal/store"
+)
+
+// How many owners' commands a validator admits at once. Registrations are
+// counted apart, so that they cannot crowd out a revocation.
+const (
+	updatesPerOwner = 4
+	updatesInAll    = 8
+)
+
+// describe tells the ordering layer what it needs to know of a command.
+func (a *App) describe(c *authz.Command) *fairmempool.Command {
+	d := &fairmempool.Command{ID: string(c.ID), Tx: c.Tx, Weight: config.UpdatePlaces}
+	d.Exclusive, d.Shared = c.ConflictKeys()
+	signer := hex.EncodeToString(c.Signer())
+	if h := c.Holder(); h != nil {
+		perAgent, perPolicy := a.opts.Admission.Limits(a.opts.Genesis.Params)
+		d.Weight = 1
+		d.Quotas = []fairmempool.Quota{{Key: "agent " + signer, Max: perAgent}, {Key: "policy " + h.Policy, Max: perPolicy}}
+	} else if epoch := c.Body.GetPublish(); epoch != nil {
+		kind := "updates"
+		if epoch.Number == 1 {
+			kind = "registrations"
+		}
+		d.Quotas = []fairmempool.Quota{{Key: "owner " + signer, Max: updatesPerOwner}, {Key: kind, Max: updatesInAll}}
+	}
+	return d
+}
+
+// chain shows the ordering layer the committed state.
+type chain struct {
+	app  *App
+	view *store.View
+}
+
+func (c chain) Publishable(tx []byte) (*fairmempool.Command, error) {
+	command, refusal := c.app.ledger.Publishable(c.view, tx)
+	if refusal != nil {
+		return nil, fmt.Errorf("%s: %s", refusal.Outcome, refusal.Reason)
+	}
+	return c.app.describe(command), nil
+}
+
+func (c chain) ValidatorKey(address []byte) crypto.PubKey {
+	if key := authz.ValidatorKey(c.view, address); key != nil {
+		return ed25519.PubKey(key)
+	}
+	return nil
+}
+
+// rules returns the rules for the next block. Their answers hold only if the
+// view has met no fault.
+func (a *App) rules() (fairmempool.Rules, *store.View) {
+	view := a.ledger.Store().View()
+	genesis := a.opts.Genesis
+	return fairmempool.Rules{ChainID: genesis.Doc.ChainID, Limits: genesis.Params.Limits(), Chain: chain{a, view}, Line: a.line}, view
+}
+
+// step validates a block, once for all the phases that see it. Any of them may
+// be the first: ProcessProposal is skipped when locked, in sync and in replay.
+func (a *App) step(b fairmempool.Block) (step *fairmempool.Step, violation, fault error) {
+	if err := a.Err(); err != nil {
+		return nil, nil, err
+	}
+	if a.checked != nil && len(b.Hash) > 0 && bytes.Equal(a.checked.Block, b.Hash) {
+		return a.checked, nil, nil
+	}
+	rules, view := a.rules()
+	step, violation = rules.Check(b)
+	if err := view.Err(); err != nil {
+		return nil, nil, a.ledger.Fail(err)
+	}
+	if violation == nil {
+		a.checked = step
+	}
+	return step, violation, nil
+}
+
+// agreedStep is step for a block that more than two thirds have voted for. If
+// that breaks the rules, the chain's assumption has failed, and the node stops
+// rather than follow it.
+func (a *App) agreedStep(b fairmempool.Block) (*fairmempool.Step, error) {
+	step, violation, fault := a.step(b)
+	if violation != nil {
+		return nil, a.ledger.Fail(fmt.Errorf("the validators agreed on block %d, which breaks the rules: %w", b.Height, violation))
+	}
+	return step, fault
+}

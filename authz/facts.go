@@ -1,0 +1,69 @@
+package authz
+
+import (
+	"encoding/hex"
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/fairbind/fairbind/internal/wire"
+	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
+)
+
+func upperHex(b []byte) string { return strings.ToUpper(hex.EncodeToString(b)) }
+
+// VerdictKey is the key of the verdict on a command.
+func VerdictKey(id []byte) string { return "verdict/" + upperHex(id) }
+
+// ReservationKey is the key of the reservation that a command made.
+func ReservationKey(id []byte) string { return "reservation/" + upperHex(id) }
+
+// SettlementKey is the key of a reservation's use or release. Both share it, so
+// at most one of them can ever be written.
+func SettlementKey(reservation []byte) string { return "settlement/" + upperHex(reservation) }
+
+// EpochKey is the key of one version of a policy.
+func EpochKey(policy string, number uint64) string {
+	return "epoch/" + policy + "/" + strconv.FormatUint(number, 10)
+}
+
+// GovernanceKey is the key of the validators and registrars after a change.
+func GovernanceKey(sequence uint64) string { return "governance/" + strconv.FormatUint(sequence, 10) }
+
+func claimKey(h *pb.Holder, epoch uint64) string {
+	return fmt.Sprintf("claim/%X/%d", holderID(h), epoch)
+}
+
+func lapseKey(policy string, resource []byte, throughMs int64) string {
+	return fmt.Sprintf("lapse/%s/%X/%d", policy, resource, throughMs)
+}
+
+func holderID(h *pb.Holder) []byte {
+	return wire.Hash("fairbind/holder/v1", []byte(h.Policy), h.Resource, h.Agent, h.Action)
+}
+
+// Key returns the key that a fact is stored under, or "" if it is of no known
+// kind.
+func Key(f *pb.Fact) string {
+	switch k := f.Kind.(type) {
+	case *pb.Fact_Verdict:
+		return VerdictKey(f.Tx)
+	case *pb.Fact_Reservation:
+		return ReservationKey(f.Tx)
+	case *pb.Fact_Settlement:
+		return SettlementKey(k.Settlement.Reservation)
+	case *pb.Fact_Claim:
+		if k.Claim.Holder == nil {
+			return ""
+		}
+		return claimKey(k.Claim.Holder, k.Claim.Epoch)
+	case *pb.Fact_Epoch:
+		return EpochKey(k.Epoch.Policy, k.Epoch.Number)
+	case *pb.Fact_Lapse:
+		return lapseKey(k.Lapse.Policy, k.Lapse.Resource, k.Lapse.ThroughMs)
+	case *pb.Fact_Governance:
+		return GovernanceKey(k.Governance.Sequence)
+	default:
+		return ""
+	}
+}

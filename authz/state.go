@@ -1,0 +1,191 @@
+package authz
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"math"
+
+	cmted25519 "github.com/cometbft/cometbft/crypto/ed25519"
+
+	"github.com/fairbind/fairbind/internal/wire"
+	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
+)
+
+// A Reader is a committed prefix of the log, with its indexes. If a read
+// fails it returns nothing and remembers the fault, and its owner must discard
+// whatever was concluded.
+type Reader interface {
+	// Fact returns the fact under a key, or nil. The caller must not change it.
+	Fact(key string) *pb.Fact
+	// Index returns an index entry, or nil.
+	Index(key string) []byte
+	// Scan visits the index entries with from <= key < to, in order, until
+	// visit returns false. It may leave out entries that the block in
+	// progress added.
+	Scan(from, to string, visit func(key string, value []byte) bool)
+}
+
+// State is a Reader that a block can write to.
+type State interface {
+	Reader
+	// Append adds a fact to the log. No key is appended twice.
+	Append(key string, fact *pb.Fact)
+	// SetIndex sets an index entry, or with a nil value deletes it.
+	SetIndex(key string, value []byte)
+}
+
+// The indexes. Record derives all of them from the facts, except sweptIndex,
+// which only saves work.
+const (
+	governanceIndex = "G" // the latest sequence
+	sweptIndex      = "S" // where the sweep goes on
+	anyRegistrar    = "R" // present if anyone could ever register
+	duePrefix       = "d"
+)
+
+func epochIndex(policy string) string             { return "e" + policy }
+func ownerIndex(policy string, key []byte) string { return "o" + policy + "/" + string(key) }
+func registrarIndex(key []byte) string            { return "r" + string(key) }
+func validatorIndex(address []byte) string        { return "v" + string(address) }
+func accountIndex(resource string) string         { return "a" + resource }
+func latestIndex(h *pb.Holder) string             { return "l" + string(holderID(h)) }
+
+// holdIndex sums a resource's unsettled holds with one deadline, and dueIndex
+// lists the same sums by deadline across all resources.
+func holdIndex(resource string, deadline int64) string { return "h" + resource + ordered(deadline) }
+func dueIndex(deadline int64, resource string) string {
+	return duePrefix + ordered(deadline) + resource
+}
+
+// openIndex lists a holder's unsettled reservations by deadline.
+func openIndex(h *pb.Holder, deadline int64, sequence uint64) string {
+	if deadline == 0 {
+		deadline = math.MaxInt64
+	}
+	return "p" + string(holderID(h)) + ordered(deadline) + string(wire.Uint64(sequence))
+}
+
+func ordered(ms int64) string { return string(wire.Uint64(uint64(ms))) }
+
+// resourceOf names a resource across policies. Policy names hold no slash.
+func resourceOf(h *pb.Holder) string { return h.Policy + "/" + string(h.Resource) }
+
+func number(r Reader, key string) uint64 {
+	if value := r.Index(key); len(value) == 8 {
+		return binary.BigEndian.Uint64(value)
+	}
+	return 0
+}
+
+func accountOf(r Reader, resource string) *pb.Account {
+	account := new(pb.Account)
+	if err := account.Unmarshal(r.Index(accountIndex(resource))); err != nil {
+		panic(fmt.Errorf("the index of resource %q is damaged: %w", resource, err))
+	}
+	return account
+}
+
+func sameResource(a, b *pb.Holder) bool {
+	return a.GetPolicy() == b.GetPolicy() && bytes.Equal(a.GetResource(), b.GetResource())
+}
+
+func sameHolder(a, b *pb.Holder) bool {
+	return sameResource(a, b) && bytes.Equal(a.GetAgent(), b.GetAgent()) && bytes.Equal(a.GetAction(), b.GetAction())
+}
+
+// CurrentEpoch returns the number of a policy's latest epoch, or 0.
+func CurrentEpoch(r Reader, policy string) uint64 { return number(r, epochIndex(policy)) }
+
+// CurrentGovernance returns the latest validators and registrars.
+func CurrentGovernance(r Reader) *pb.Governance {
+	return r.Fact(GovernanceKey(number(r, governanceIndex))).GetGovernance()
+}
+
+// ValidatorKey returns the key of a present or past validator, or nil.
+func ValidatorKey(r Reader, address []byte) []byte { return r.Index(validatorIndex(address)) }
+
+// Record appends a fact and brings the indexes up to date. Recording a log's
+// facts in order rebuilds its state.
+func Record(s State, f *pb.Fact) string {
+	key := Key(f)
+	s.Append(key, f)
+	switch k := f.Kind.(type) {
+	case *pb.Fact_Reservation:
+		indexReservation(s, key, f.Tx, k.Reservation)
+	case *pb.Fact_Settlement:
+		indexSettlement(s, key, k.Settlement)
+	case *pb.Fact_Lapse:
+		indexLapse(s, k.Lapse)
+	case *pb.Fact_Epoch:
+		s.SetIndex(epochIndex(k.Epoch.Policy), wire.Uint64(k.Epoch.Number))
+		s.SetIndex(ownerIndex(k.Epoch.Policy, k.Epoch.Owner), present)
+	case *pb.Fact_Governance:
+		indexGovernance(s, k.Governance)
+	}
+	return key
+}
+
+var present = []byte{1}
+
+func indexReservation(s State, key string, id []byte, r *pb.Reservation) {
+	resource := resourceOf(r.Holder)
+	account := accountOf(s, resource)
+	account.Reservations, account.Latest = r.Sequence, id
+	account.Held += r.Amount
+	if r.DeadlineMs == 0 {
+		account.Firm, account.FirmFact = r.Firm, key
+	} else {
+		setHolds(s, resource, r.DeadlineMs, number(s, holdIndex(resource, r.DeadlineMs))+r.Amount)
+	}
+	s.SetIndex(accountIndex(resource), wire.Encode(account))
+	s.SetIndex(latestIndex(r.Holder), id)
+	s.SetIndex(openIndex(r.Holder, r.DeadlineMs, r.Sequence), id)
+}
+
+func indexSettlement(s State, key string, settled *pb.Settlement) {
+	r := s.Fact(ReservationKey(settled.Reservation)).GetReservation()
+	resource := resourceOf(settled.Holder)
+	account := accountOf(s, resource)
+	account.Held -= settled.Amount
+	if Outcome(settled.Outcome) == Used {
+		account.Used += settled.Amount
+		account.Firm, account.FirmFact = settled.Firm, key
+	}
+	if deadline := r.GetDeadlineMs(); deadline != 0 {
+		setHolds(s, resource, deadline, number(s, holdIndex(resource, deadline))-settled.Amount)
+	}
+	s.SetIndex(accountIndex(resource), wire.Encode(account))
+	s.SetIndex(openIndex(settled.Holder, r.GetDeadlineMs(), r.GetSequence()), nil)
+}
+
+func indexLapse(s State, l *pb.Lapse) {
+	resource := resourceOf(&pb.Holder{Policy: l.Policy, Resource: l.Resource})
+	account := accountOf(s, resource)
+	account.Held -= l.Amount
+	account.LapsedThroughMs = l.ThroughMs
+	s.SetIndex(accountIndex(resource), wire.Encode(account))
+	setHolds(s, resource, l.ThroughMs, 0)
+}
+
+func setHolds(s State, resource string, deadline int64, amount uint64) {
+	var value []byte
+	if amount > 0 {
+		value = wire.Uint64(amount)
+	}
+	s.SetIndex(holdIndex(resource, deadline), value)
+	s.SetIndex(dueIndex(deadline, resource), value)
+}
+
+func indexGovernance(s State, g *pb.Governance) {
+	s.SetIndex(governanceIndex, wire.Uint64(g.Sequence))
+	for _, v := range g.Validators {
+		s.SetIndex(validatorIndex(cmted25519.PubKey(v.PublicKey).Address()), v.PublicKey)
+	}
+	if g.Registrars.GetAnyone() {
+		s.SetIndex(anyRegistrar, present)
+	}
+	for _, key := range g.Registrars.GetKeys() {
+		s.SetIndex(registrarIndex(key), present)
+	}
+}

@@ -1,0 +1,158 @@
+package authz
+
+import (
+	"bytes"
+	"cmp"
+	"crypto/ed25519"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"regexp"
+
+	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
+)
+
+var policyName = regexp.MustCompile(`^[a-z0-9][a-z0-9._-]{0,63}$`)
+
+// ValidPolicyName reports whether a policy may be called name.
+func ValidPolicyName(name string) bool { return policyName.MatchString(name) }
+
+// validate checks all that needs no state.
+func (c *Command) validate() error {
+	if err := cmp.Or(c.validateSignatures(), size("nonce", c.Body.Nonce, NonceSize), c.validateBody()); err != nil {
+		return err
+	}
+	if c.Holder() != nil && len(c.Tx) > MaxAgentCommand {
+		return fmt.Errorf("%s of %d bytes is over the limit of %d", c.Kind(), len(c.Tx), MaxAgentCommand)
+	}
+	return nil
+}
+
+func (c *Command) validateSignatures() error {
+	most := 1
+	if c.Body.GetGovern() != nil {
+		most = MaxAdmins
+	}
+	if n := len(c.signed.Signatures); n < 1 || n > most {
+		return fmt.Errorf("command has %d signatures, where 1 to %d are allowed", n, most)
+	}
+	var keys [][]byte
+	for _, s := range c.signed.Signatures {
+		if err := size("signature", s.Signature, ed25519.SignatureSize); err != nil {
+			return err
+		}
+		keys = append(keys, s.PublicKey)
+	}
+	return sortedKeys("signer", keys)
+}
+
+func (c *Command) validateBody() error {
+	switch k := c.Body.Kind.(type) {
+	case *pb.Command_Reserve:
+		r := k.Reserve
+		return cmp.Or(validatePermit(r.Permit), amount("amount", r.Amount), binding(r.Binding, r.Use))
+	case *pb.Command_Use:
+		return cmp.Or(validateSettle(k.Use), binding(k.Use.Binding, true))
+	case *pb.Command_Release:
+		return cmp.Or(validateSettle(k.Release), binding(k.Release.Binding, false))
+	case *pb.Command_Claim:
+		return validatePermit(k.Claim)
+	case *pb.Command_Publish:
+		e := k.Publish
+		return cmp.Or(name(e.Policy), positive("epoch", e.Number), size("owner key", e.Owner, ed25519.PublicKeySize),
+			size("commitment", e.Commitment, sha256.Size), size("secret id", e.SecretId, sha256.Size))
+	case *pb.Command_Govern:
+		g := k.Govern
+		if len(g.Validators) == 0 && g.Registrars == nil {
+			return errors.New("govern command changes nothing")
+		}
+		return cmp.Or(positive("sequence", g.Sequence), validateValidators(g.Validators), validateRegistrars(g.Registrars))
+	default:
+		return errors.New("command has no kind")
+	}
+}
+
+func validatePermit(p *pb.Permit) error {
+	if p == nil {
+		return errors.New("reserve has no permit")
+	}
+	if p.HoldMs > MaxHoldMs {
+		return fmt.Errorf("hold of %d ms is over the limit of %d", p.HoldMs, MaxHoldMs)
+	}
+	return cmp.Or(name(p.Policy), positive("epoch", p.Epoch), size("resource", p.Resource, sha256.Size),
+		size("action", p.Action, sha256.Size), amount("ceiling", p.Ceiling))
+}
+
+func validateSettle(s *pb.Settle) error {
+	return cmp.Or(name(s.Policy), size("resource", s.Resource, sha256.Size),
+		size("action", s.Action, sha256.Size), size("reservation id", s.Reservation, sha256.Size))
+}
+
+func validateValidators(validators []*pb.Validator) error {
+	var keys [][]byte
+	for _, v := range validators {
+		if v.Power < 0 || v.Power > MaxPower {
+			return fmt.Errorf("voting power %d is not between 0 and %d", v.Power, MaxPower)
+		}
+		keys = append(keys, v.PublicKey)
+	}
+	return sortedKeys("validator", keys)
+}
+
+func validateRegistrars(r *pb.Registrars) error {
+	if r.GetAnyone() && len(r.Keys) > 0 {
+		return errors.New("registrars are either anyone or a list of keys, not both")
+	}
+	return sortedKeys("registrar", r.GetKeys())
+}
+
+func sortedKeys(what string, keys [][]byte) error {
+	for i, key := range keys {
+		if err := size(what+" key", key, ed25519.PublicKeySize); err != nil {
+			return err
+		}
+		if i > 0 && bytes.Compare(keys[i-1], key) >= 0 {
+			return fmt.Errorf("%s key %x is repeated or out of order", what, key)
+		}
+	}
+	return nil
+}
+
+func name(policy string) error {
+	if !ValidPolicyName(policy) {
+		return fmt.Errorf("policy name %.70q is not 1 to 64 of a-z, 0-9, '.', '_' and '-', starting with a letter or digit", policy)
+	}
+	return nil
+}
+
+func size(what string, value []byte, want int) error {
+	if len(value) != want {
+		return fmt.Errorf("%s has %d bytes, not %d", what, len(value), want)
+	}
+	return nil
+}
+
+func positive(what string, n uint64) error {
+	if n == 0 {
+		return fmt.Errorf("%s is 0, but counts from 1", what)
+	}
+	return nil
+}
+
+func amount(what string, n uint64) error {
+	if n == 0 || n > MaxAmount {
+		return fmt.Errorf("%s %d is not between 1 and %d", what, n, uint64(MaxAmount))
+	}
+	return nil
+}
+
+func binding(value []byte, allowed bool) error {
+	switch {
+	case len(value) == 0:
+		return nil
+	case !allowed:
+		return errors.New("only a use takes a binding")
+	default:
+		return size("binding", value, sha256.Size)
+	}
+}

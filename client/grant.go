@@ -1,0 +1,123 @@
+package client
+
+import (
+	"crypto/ed25519"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+
+	"github.com/fairbind/fairbind/authz"
+	"github.com/fairbind/fairbind/internal/userfile"
+	"github.com/fairbind/fairbind/internal/witness"
+	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
+)
+
+const (
+	grantFormat   = 1
+	maxGrantBytes = 64 << 10
+)
+
+// A Grant lets one agent take one action on one resource, at one epoch of a
+// policy. It is useless without the agent's key, but it names the resource and
+// the action, which the chain never learns: keep it private.
+type Grant struct {
+	ChainID string `json:"chain_id"`
+	Policy  string `json:"policy"`
+	Epoch   uint64 `json:"epoch"`
+	// Agent is the agent's public key, in hex.
+	Agent        string `json:"agent"`
+	Resource     string `json:"resource"`
+	ResourceSalt ID     `json:"resource_salt"`
+	Action       string `json:"action"`
+	ActionSalt   ID     `json:"action_salt"`
+	// Ceiling is 1 for a one-shot resource. For a budget it is the total that
+	// reserves with this grant may reach.
+	Ceiling uint64 `json:"ceiling"`
+	// HoldMs is how long an unused reservation lasts. Zero is for ever.
+	HoldMs  uint64 `json:"hold_ms"`
+	Witness []byte `json:"witness"`
+}
+
+type grantFile struct {
+	Format int `json:"format"`
+	Grant
+}
+
+// ReadGrant reads a grant file.
+func ReadGrant(path string) (*Grant, error) {
+	data, err := userfile.Read(path, maxGrantBytes)
+	if err != nil {
+		return nil, err
+	}
+	g, err := ParseGrant(data)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return g, nil
+}
+
+// ParseGrant reads what Encode wrote. Only the chain can tell whether the
+// witness is valid.
+func ParseGrant(data []byte) (*Grant, error) {
+	var file grantFile
+	err := fmt.Errorf("it is over the limit of %d bytes", maxGrantBytes)
+	if len(data) <= maxGrantBytes {
+		if err = userfile.DecodeJSON(data, grantFormat, &file); err == nil {
+			err = file.validate()
+		}
+	}
+	if err != nil {
+		return nil, fmt.Errorf("not a usable grant: %w", err)
+	}
+	return &file.Grant, nil
+}
+
+func (g *Grant) validate() error {
+	if key, err := hex.DecodeString(g.Agent); err != nil || len(key) != ed25519.PublicKeySize {
+		return errors.New(`"agent" is not 64 hex digits`)
+	}
+	for _, field := range []struct {
+		name string
+		ok   bool
+	}{
+		{"chain_id", g.ChainID != ""}, {"policy", authz.ValidPolicyName(g.Policy)}, {"epoch", g.Epoch > 0},
+		{"resource", g.Resource != ""}, {"resource_salt", g.ResourceSalt != ID{}},
+		{"action", g.Action != ""}, {"action_salt", g.ActionSalt != ID{}},
+		{"ceiling", g.Ceiling > 0 && g.Ceiling <= authz.MaxAmount}, {"hold_ms", g.HoldMs <= authz.MaxHoldMs},
+		{"witness", len(g.Witness) > 0 && len(g.Witness) <= witness.MaxSize},
+	} {
+		if !field.ok {
+			return fmt.Errorf("%q is missing or out of range", field.name)
+		}
+	}
+	return nil
+}
+
+// Encode returns the content of a grant file.
+func (g *Grant) Encode() []byte { return indented(grantFile{grantFormat, *g}) }
+
+func indented[T grantFile | Receipt](v T) []byte {
+	data, err := json.MarshalIndent(v, "", "  ")
+	if err != nil {
+		panic(err) // neither type has a field that can fail
+	}
+	return append(data, '\n')
+}
+
+// ResourceID is the name under which the chain knows the resource.
+func (g *Grant) ResourceID() ID { return ID(witness.ResourceID(g.ResourceSalt[:], g.Resource)) }
+
+// ActionID is the name under which the chain knows the action.
+func (g *Grant) ActionID() ID { return ID(witness.ActionID(g.ActionSalt[:], g.Action)) }
+
+func (g *Grant) permit() *pb.Permit {
+	return &pb.Permit{
+		Policy: g.Policy, Epoch: g.Epoch, Resource: g.ResourceID().bytes(), Action: g.ActionID().bytes(),
+		Ceiling: g.Ceiling, HoldMs: g.HoldMs, Witness: g.Witness,
+	}
+}
+
+func (g *Grant) holder(agent []byte) *pb.Holder {
+	return &pb.Holder{Policy: g.Policy, Resource: g.ResourceID().bytes(), Agent: agent, Action: g.ActionID().bytes()}
+}

@@ -1,0 +1,128 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	cmttypes "github.com/cometbft/cometbft/types"
+
+	"github.com/fairbind/fairbind/authz"
+	"github.com/fairbind/fairbind/internal/proof"
+	"github.com/fairbind/fairbind/internal/rpc"
+	"github.com/fairbind/fairbind/internal/wire"
+	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
+)
+
+// ErrNotFound means that the nodes know no such fact. Absence cannot be
+// proved, so it rests on their agreement.
+var ErrNotFound = errors.New("not on record")
+
+// proven is a fact whose proof has been verified.
+type proven struct {
+	*pb.Fact
+	receipt *Receipt
+}
+
+// header is a signed header that has been verified and is trusted.
+type header struct {
+	signed  *pb.SignedHeader
+	links   []*pb.SignedHeader
+	appHash []byte
+}
+
+// fact asks one node for a fact and verifies the answer.
+func (c *Client) fact(ctx context.Context, n node, key string) (*proven, error) {
+	p, err := c.query(ctx, n, rpc.PathFact, key)
+	if err == nil && p.receipt.Key != key {
+		return nil, fmt.Errorf("asked for %q, the node answers with %q", key, p.receipt.Key)
+	}
+	return p, err
+}
+
+func (c *Client) query(ctx context.Context, n node, path, data string) (*proven, error) {
+	answer, err := n.Query(ctx, rpc.Query{Path: path, Data: []byte(data), Prove: true})
+	if err != nil {
+		return nil, err
+	}
+	if len(answer.Value) == 0 {
+		return nil, ErrNotFound
+	}
+	p, err := proof.FromOps(answer.Proof)
+	if err != nil {
+		return nil, err
+	}
+	h, err := c.header(ctx, n, answer.Height+1)
+	if err != nil {
+		return nil, err
+	}
+	if err := proof.CheckFact(p, string(answer.Key), answer.Value, h.appHash); err != nil {
+		return nil, err
+	}
+	f := new(pb.Fact)
+	if err := wire.Decode(answer.Value, f); err != nil || authz.Key(f) != string(answer.Key) {
+		return nil, fmt.Errorf("fact %q is of a kind that this version does not know", answer.Key)
+	}
+	p.Header, p.Links = h.signed, h.links
+	return &proven{f, newReceipt(c.trust.ChainID, f, p)}, nil
+}
+
+// header waits for a header, which follows within a block of the fact under it.
+func (c *Client) header(ctx context.Context, n node, height int64) (*header, error) {
+	for wait := 4 * time.Millisecond; ; wait = min(wait*3/2, 200*time.Millisecond) {
+		if h, ok := c.headers.Get(height); ok {
+			return h, nil
+		}
+		signed, verified, err := c.signedHeader(ctx, n, height)
+		if errors.Is(err, rpc.ErrNotYet) && pause(ctx, wait) {
+			continue
+		}
+		if err != nil {
+			return nil, err
+		}
+		if !c.trust.Has(verified.ValidatorsHash) {
+			return nil, proof.ErrUntrusted
+		}
+		h := &header{signed: signed, appHash: verified.AppHash}
+		c.headers.Add(height, h)
+		c.solo.Store(len(signed.Signers) == 1)
+		return h, nil
+	}
+}
+
+// signedHeader returns a header that its own validators signed.
+func (c *Client) signedHeader(ctx context.Context, n node, height int64) (*pb.SignedHeader, *cmttypes.Header, error) {
+	commit, err := n.Commit(ctx, height)
+	if err != nil {
+		return nil, nil, err
+	}
+	validators, known := c.validators.Get(string(commit.ValidatorsHash))
+	if !known {
+		if validators, err = n.Validators(ctx, height); err != nil {
+			return nil, nil, err
+		}
+	}
+	signed, err := proof.Pack(commit.Header, commit.Commit, validators)
+	if err != nil {
+		return nil, nil, err
+	}
+	verified, err := proof.CheckHeader(c.trust.ChainID, signed)
+	if err != nil {
+		return nil, nil, err
+	}
+	c.validators.Add(string(verified.ValidatorsHash), validators)
+	return signed, verified, nil
+}
+
+// pause reports whether it waited the whole time.
+func pause(ctx context.Context, d time.Duration) bool {
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-ctx.Done():
+		return false
+	case <-timer.C:
+		return true
+	}
+}

@@ -1,0 +1,142 @@
+package client
+
+import (
+	"encoding/base64"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/fairbind/fairbind/authz"
+	"github.com/fairbind/fairbind/internal/proof"
+	"github.com/fairbind/fairbind/internal/userfile"
+	"github.com/fairbind/fairbind/internal/wire"
+	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
+)
+
+const (
+	receiptFormat   = 1
+	maxReceiptBytes = 8 << 20
+)
+
+// A Receipt is a fact with its proof and the signed header above it. It is
+// public, and verifies offline. The fields before Fact spell the fact out, and
+// Verify checks them too.
+type Receipt struct {
+	Format  int    `json:"format"`
+	ChainID string `json:"chain_id"`
+	// Key is the fact's key in the log.
+	Key     string        `json:"key"`
+	Outcome authz.Outcome `json:"outcome"`
+	Tx      ID            `json:"tx,omitzero"`
+	Height  int64         `json:"height"`
+	// Time is the block's, in RFC 3339.
+	Time     string `json:"time"`
+	Policy   string `json:"policy,omitzero"`
+	Epoch    uint64 `json:"epoch,omitzero"`
+	Resource ID     `json:"resource,omitzero"`
+	// Agent is a public key, in hex.
+	Agent       string `json:"agent,omitzero"`
+	Action      ID     `json:"action,omitzero"`
+	Reservation ID     `json:"reservation,omitzero"`
+	Amount      uint64 `json:"amount,omitzero"`
+	// Deadline is when an unused reservation lapses, in RFC 3339.
+	Deadline string `json:"deadline,omitzero"`
+	Binding  ID     `json:"binding,omitzero"`
+	// Fact and Proof are protobuf messages of those names, in base64.
+	Fact  string `json:"fact"`
+	Proof string `json:"proof"`
+}
+
+func timeText(ms int64) string { return time.UnixMilli(ms).UTC().Format("2006-01-02T15:04:05.000Z") }
+
+func newReceipt(chainID string, f *pb.Fact, p *pb.Proof) *Receipt {
+	r := &Receipt{
+		Format: receiptFormat, ChainID: chainID, Key: authz.Key(f), Tx: idOf(f.Tx), Height: f.Height, Time: timeText(f.TimeMs),
+		Fact: base64.StdEncoding.EncodeToString(wire.Encode(f)), Proof: base64.StdEncoding.EncodeToString(wire.Encode(p)),
+	}
+	var holder *pb.Holder
+	switch k := f.Kind.(type) {
+	case *pb.Fact_Verdict:
+		r.Outcome = authz.Outcome(k.Verdict.Outcome)
+	case *pb.Fact_Reservation:
+		holder, r.Outcome, r.Reservation = k.Reservation.Holder, authz.Reserved, r.Tx
+		r.Epoch, r.Amount = k.Reservation.Epoch, k.Reservation.Amount
+		if ms := k.Reservation.DeadlineMs; ms != 0 {
+			r.Deadline = timeText(ms)
+		}
+	case *pb.Fact_Settlement:
+		s := k.Settlement
+		holder, r.Outcome, r.Reservation = s.Holder, authz.Outcome(s.Outcome), idOf(s.Reservation)
+		r.Amount, r.Binding = s.Amount, idOf(s.Binding)
+	case *pb.Fact_Claim:
+		holder, r.Outcome, r.Epoch = k.Claim.Holder, authz.Claimed, k.Claim.Epoch
+	case *pb.Fact_Epoch:
+		r.Outcome, r.Policy, r.Epoch = authz.Published, k.Epoch.Policy, k.Epoch.Number
+	case *pb.Fact_Lapse:
+		r.Outcome, r.Policy, r.Resource, r.Amount = authz.Expired, k.Lapse.Policy, idOf(k.Lapse.Resource), k.Lapse.Amount
+	case *pb.Fact_Governance:
+		r.Outcome = authz.Governed
+	}
+	if holder != nil {
+		r.Policy, r.Resource, r.Action = holder.Policy, idOf(holder.Resource), idOf(holder.Action)
+		r.Agent = hex.EncodeToString(holder.Agent)
+	}
+	return r
+}
+
+// ReadReceipt reads a receipt file, without verifying it.
+func ReadReceipt(path string) (*Receipt, error) {
+	data, err := userfile.Read(path, maxReceiptBytes)
+	if err != nil {
+		return nil, err
+	}
+	r, err := ParseReceipt(data)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return r, nil
+}
+
+// ParseReceipt reads what Encode wrote, without verifying it.
+func ParseReceipt(data []byte) (*Receipt, error) {
+	if len(data) > maxReceiptBytes {
+		return nil, fmt.Errorf("not a usable receipt: it is over the limit of %d bytes", maxReceiptBytes)
+	}
+	r := new(Receipt)
+	if err := userfile.DecodeJSON(data, receiptFormat, r); err != nil {
+		return nil, fmt.Errorf("not a usable receipt: %w", err)
+	}
+	return r, nil
+}
+
+// Encode returns the content of a receipt file.
+func (r *Receipt) Encode() []byte { return indented(*r) }
+
+// Verify checks every field of a receipt against the client's trusted
+// validators. It uses no network.
+func (c *Client) Verify(r *Receipt) error {
+	if r.ChainID != c.trust.ChainID {
+		return fmt.Errorf("the receipt is from chain %.60q, not %q", r.ChainID, c.trust.ChainID)
+	}
+	value, badFact := base64.StdEncoding.DecodeString(r.Fact)
+	encoded, badProof := base64.StdEncoding.DecodeString(r.Proof)
+	if badFact != nil || badProof != nil {
+		return errors.New("the receipt's fact or proof is not base64")
+	}
+	p, err := proof.Decode(encoded)
+	if err != nil {
+		return err
+	}
+	if _, err := c.trust.Check(p, r.Key, value); err != nil {
+		return err
+	}
+	f := new(pb.Fact)
+	if err := wire.Decode(value, f); err != nil {
+		return fmt.Errorf("the fact is %w", err)
+	}
+	if *newReceipt(r.ChainID, f, p) != *r {
+		return errors.New("the receipt's fields do not match the fact that it proves")
+	}
+	return nil
+}

@@ -1,0 +1,165 @@
+package client
+
+import (
+	"context"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/fairbind/fairbind/authz"
+	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
+)
+
+// Status is how a grant and its resource stand. Absence cannot be proved, so
+// the totals are advice; only Receipt is proof.
+type Status struct {
+	// State is "free", "reserved" or "used" for a one-shot resource, and "free"
+	// or "exhausted" for a budget.
+	State  string `json:"state"`
+	Height int64  `json:"height"`
+	Policy string `json:"policy"`
+	// Epoch is the policy's. The grant is stale if GrantEpoch is less.
+	Epoch      uint64 `json:"epoch"`
+	GrantEpoch uint64 `json:"grant_epoch"`
+	Held       uint64 `json:"held"`
+	Used       uint64 `json:"used"`
+	Ceiling    uint64 `json:"ceiling"`
+	// Outcome is what became of the agent's latest reservation: reserved,
+	// used, released or expired. It is left out if the agent has made none.
+	Outcome authz.Outcome `json:"outcome,omitzero"`
+	// Open lists the agent's reservations that it can still use.
+	Open []ID `json:"open"`
+	// Refusal and Reason say why a new reserve would fail now, if it would.
+	Refusal authz.Outcome `json:"refusal,omitzero"`
+	Reason  string        `json:"reason,omitzero"`
+	// Receipt proves the agent's latest reservation, or its use or release.
+	Receipt *Receipt `json:"-"`
+}
+
+// Status asks the nodes how a grant stands.
+func (c *Client) Status(ctx context.Context, g *Grant) (Status, error) {
+	if err := c.check(g); err != nil {
+		return Status{}, err
+	}
+	agent, err := hex.DecodeString(g.Agent)
+	if err != nil {
+		return Status{}, err
+	}
+	holder := g.holder(agent)
+	all, err := c.standings(ctx, holder)
+	if err != nil {
+		return Status{}, err
+	}
+	s := credible(all, c.enough)
+	status := Status{
+		State: "free", Height: s.height, Policy: g.Policy, Epoch: s.Epoch, GrantEpoch: g.Epoch,
+		Held: s.Account.GetHeld(), Used: s.Account.GetUsed(), Ceiling: g.Ceiling, Open: []ID{},
+	}
+	for _, id := range s.Open {
+		status.Open = append(status.Open, idOf(id))
+	}
+	if len(s.Latest) > 0 {
+		if status.Receipt, err = c.lastWord(ctx, holder, idOf(s.Latest)); err != nil {
+			return Status{}, err
+		}
+		status.Outcome = status.Receipt.Outcome
+		if status.Outcome == authz.Reserved && len(s.Open) < maxOpen && !slices.Contains(status.Open, status.Receipt.Tx) {
+			status.Outcome = authz.Expired
+		}
+	}
+	status.judge()
+	return status, nil
+}
+
+// maxOpen is the most open reservations that a node lists.
+const maxOpen = 64
+
+// credible picks the newest standing that enough nodes share, or failing that
+// the newest.
+func credible(newestFirst []standing, enough int) standing {
+	votes := map[string]int{}
+	for _, s := range newestFirst {
+		votes[s.String()]++
+	}
+	for _, s := range newestFirst {
+		if votes[s.String()] >= enough {
+			return s
+		}
+	}
+	return newestFirst[0]
+}
+
+func (s *Status) judge() {
+	full := s.Held+s.Used >= s.Ceiling
+	switch {
+	case full && s.Ceiling > 1:
+		s.State, s.Refusal = "exhausted", authz.Exhausted
+		s.Reason = fmt.Sprintf("%d held and %d used reach the grant's ceiling of %d", s.Held, s.Used, s.Ceiling)
+	case full && s.Used > 0:
+		s.State = "used"
+	case full:
+		s.State = "reserved"
+	}
+	if full && s.Ceiling == 1 {
+		if s.Outcome == authz.Reserved || s.Outcome == authz.Used {
+			return
+		}
+		s.Refusal, s.Reason = authz.Conflict, "another reservation holds the resource"
+	}
+	if s.GrantEpoch < s.Epoch {
+		s.Refusal, s.Reason = authz.StaleWitness, fmt.Sprintf("the grant is for epoch %d, the policy is at %d", s.GrantEpoch, s.Epoch)
+	}
+}
+
+// lastWord proves a holder's reservation, or its settlement if there is one.
+func (c *Client) lastWord(ctx context.Context, holder *pb.Holder, id ID) (*Receipt, error) {
+	p, err := c.anyFact(ctx, authz.SettlementKey(id[:]))
+	if errors.Is(err, ErrNotFound) {
+		p, err = c.anyFact(ctx, authz.ReservationKey(id[:]))
+	}
+	if err != nil {
+		return nil, err
+	}
+	r := p.receipt
+	if r.Policy != holder.Policy || r.Resource != idOf(holder.Resource) || r.Action != idOf(holder.Action) || r.Agent != hex.EncodeToString(holder.Agent) {
+		return nil, fmt.Errorf("%w: reservation %s is not this agent's", ErrNotFound, id)
+	}
+	return r, nil
+}
+
+// findReservation returns the holder's first open reservation. With none open
+// it returns the latest, for the chain to say what became of it.
+func (c *Client) findReservation(ctx context.Context, holder *pb.Holder) (ID, error) {
+	all, err := c.standings(ctx, holder)
+	if err != nil {
+		return ID{}, err
+	}
+	var open, latest []ID
+	for _, s := range all {
+		if len(s.Open) > 0 {
+			open = append(open, idOf(s.Open[0]))
+		}
+		if len(s.Latest) > 0 {
+			latest = append(latest, idOf(s.Latest))
+		}
+	}
+	// Any node may be behind or lying, so each candidate is proved.
+	for i, id := range slices.Concat(open, latest) {
+		if i < len(open) && slices.Contains(open[:i], id) {
+			continue
+		}
+		r, err := c.lastWord(ctx, holder, id)
+		switch {
+		case errors.Is(err, ErrNotFound):
+		case err != nil:
+			return ID{}, err
+		case i >= len(open) || r.Outcome == authz.Reserved:
+			return id, nil
+		}
+	}
+	if len(all) < c.enough {
+		return ID{}, errors.New("too few nodes answered to find the reservation")
+	}
+	return ID{}, ErrNoReservation
+}

@@ -1,0 +1,269 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"sync/atomic"
+	"time"
+
+	"github.com/fairbind/fairbind/authz"
+	"github.com/fairbind/fairbind/internal/rpc"
+)
+
+const (
+	// patience is how long a command that no node has admitted is offered again.
+	patience = 3 * time.Second
+	// resendAfter is how often a node that admitted a command is given it
+	// again, in case it has lost it.
+	resendAfter = 2 * time.Second
+	// Between them, the nodes are asked for the verdict this often.
+	firstPoll, slowestPoll = 15 * time.Millisecond, 250 * time.Millisecond
+)
+
+// Submit sends a signed command and waits for its verdict. Sending the same
+// bytes again is always safe, and returns the same verdict.
+func (c *Client) Submit(ctx context.Context, tx []byte) (Result, error) {
+	command, err := authz.Parse(tx)
+	if err != nil {
+		return Result{}, err
+	}
+	if !command.SignedFor(c.trust.ChainID) {
+		return Result{}, fmt.Errorf("the command is not signed for chain %q", c.trust.ChainID)
+	}
+	return c.submit(ctx, command), nil
+}
+
+// A submission is one command on its way. A goroutine for each node offers it
+// and asks for its verdict, so that no node can hold up another.
+type submission struct {
+	*Client
+	command *authz.Command
+	news    chan news
+	// doubt is set when a refusal needs the word of nodes outside SendTo.
+	doubt atomic.Bool
+}
+
+type nodeState int
+
+const (
+	silent    nodeState = iota
+	unreached           // nothing was sent
+	failed              // the node may or may not have the command
+	admitted
+	busy
+	refused // on the node's word alone
+	doomed  // with proof that the command cannot succeed any more
+	decided // with proof of its outcome
+)
+
+type news struct {
+	node   int
+	state  nodeState
+	result Result
+}
+
+func (c *Client) submit(ctx context.Context, command *authz.Command) Result {
+	ctx, cancel := context.WithTimeout(ctx, c.timeout)
+	defer cancel()
+	s := &submission{Client: c, command: command, news: make(chan news)}
+	first := rand.IntN(len(c.nodes))
+	for i := range c.nodes {
+		go s.follow(ctx, i, (i+first)%len(c.nodes))
+	}
+	latest := make([]news, len(c.nodes))
+	giveUp := time.NewTimer(patience)
+	defer giveUp.Stop()
+	var settle <-chan time.Time
+	impatient, taken := false, false
+	for {
+		select {
+		case n := <-s.news:
+			if n.state == decided {
+				return n.result
+			}
+			latest[n.node], taken = n, taken || n.state == admitted || n.state == failed
+		case <-giveUp.C:
+			impatient = true
+		case <-settle:
+			if result, ok := s.agreed(latest, doomed); ok {
+				return result
+			}
+			settle = nil
+		case <-ctx.Done():
+			return s.unknown(latest, "no verdict was proved in time")
+		}
+		// A proof of doom does not show that the command failed before it, too.
+		// An honest node's refusal does, and any node with a verdict gets the
+		// time to say so.
+		result, ok := s.agreed(latest, doomed)
+		switch {
+		case ok && count(latest, silent) == 0:
+			return result
+		case ok && settle == nil:
+			settle = time.After(grace)
+		case !ok && impatient && !taken:
+			if result, ok := s.abandon(latest); ok {
+				return result
+			}
+		}
+	}
+}
+
+// abandon ends a submission that no node has taken, if more waiting is futile.
+func (s *submission) abandon(latest []news) (Result, bool) {
+	if result, ok := s.agreed(latest, busy); ok {
+		return result, true
+	}
+	if _, ok := s.agreed(latest, refused); ok {
+		return s.unknown(latest, "the nodes refuse the command, and cannot prove why"), true
+	}
+	for i, n := range latest {
+		if s.nodes[i].sendTo && n.state != unreached {
+			return Result{}, false
+		}
+	}
+	return s.unknown(latest, "no node could be reached"), true
+}
+
+func count(latest []news, state nodeState) int {
+	total := 0
+	for _, n := range latest {
+		if n.state == state {
+			total++
+		}
+	}
+	return total
+}
+
+// agreed returns the result of enough listed nodes in one state.
+func (s *submission) agreed(latest []news, state nodeState) (result Result, ok bool) {
+	votes, enough := 0, s.enough
+	for i, n := range latest {
+		if n.state == state && s.nodes[i].listed {
+			votes, result = votes+1, n.result
+		}
+	}
+	// One node's word is enough only on a chain that it runs alone.
+	if state == doomed && !s.solo.Load() {
+		enough = max(enough, 2)
+	}
+	return result, votes >= enough
+}
+
+func (s *submission) unknown(latest []news, why string) Result {
+	var telling news
+	for _, n := range latest {
+		if n.result.Reason != "" && n.state >= telling.state {
+			telling = n
+		}
+	}
+	switch {
+	case telling.state == doomed:
+		why += fmt.Sprintf("; too few nodes confirm %s (%s)", telling.result.Outcome, telling.result.Reason)
+	case telling.result.Reason != "":
+		why += "; " + telling.result.Reason
+	}
+	return Result{Tx: ID(s.command.ID), Reason: why}
+}
+
+// follow offers the command to one node and polls it, taking turns with the
+// others, until the context ends.
+func (s *submission) follow(ctx context.Context, index, turn int) {
+	n, state := s.nodes[index], silent
+	tell := func(newState nodeState, result Result) {
+		select {
+		case s.news <- news{index, newState, result}:
+			state = newState
+		case <-ctx.Done():
+		}
+	}
+	var offered time.Time
+	poll := firstPoll
+	for wait := poll * time.Duration(turn+1); state != decided; wait = poll * time.Duration(len(s.nodes)) {
+		if (n.sendTo || s.doubt.Load()) && (state != admitted || time.Since(offered) > resendAfter) {
+			offered = time.Now()
+			tell(s.offer(ctx, n))
+		}
+		if !pause(ctx, wait) {
+			return
+		}
+		poll = min(poll*5/4, slowestPoll)
+		if result, err := s.verdict(ctx, n); err == nil {
+			tell(decided, result)
+		} else if state == admitted && !errors.Is(err, ErrNotFound) && ctx.Err() == nil {
+			tell(admitted, Result{Reason: n.URL + ": " + err.Error()})
+		}
+	}
+}
+
+func (s *submission) verdict(ctx context.Context, n node) (Result, error) {
+	verdict, err := s.fact(ctx, n, authz.VerdictKey(s.command.ID))
+	if err != nil {
+		return Result{}, err
+	}
+	return resultOf(verdict, func(key string) (*proven, error) { return s.fact(ctx, n, key) })
+}
+
+func (s *submission) offer(ctx context.Context, n node) (nodeState, Result) {
+	send := n.Broadcast
+	if !n.sendTo {
+		send = n.Probe
+	}
+	answer, err := send(ctx, s.command.Tx)
+	result := Result{Tx: ID(s.command.ID)}
+	switch {
+	case rpc.Says(err, "mempool is full"):
+		answer = rpc.Admission{Code: authz.Busy.Code(), Log: "the mempool is full"}
+	case ctx.Err() != nil || (!n.sendTo && (err != nil || answer.Code == 0)):
+		return silent, result
+	case rpc.Unreached(err):
+		result.Reason = err.Error()
+		return unreached, result
+	case err != nil:
+		result.Reason = n.URL + ": " + err.Error()
+		return failed, result
+	case answer.Code == 0:
+		return admitted, result
+	}
+	result.Reason = hearsay(n, answer.Log)
+	if answer.Fact != "" {
+		if state, proved, err := s.prove(ctx, n, answer.Fact); err == nil {
+			s.doubt.Store(true)
+			return state, proved
+		} else if ctx.Err() == nil {
+			result.Reason += ", unproven: " + err.Error()
+		}
+	}
+	s.doubt.Store(true)
+	if answer.Code == authz.Busy.Code() {
+		result.Outcome = authz.Busy
+		return busy, result
+	}
+	return refused, result
+}
+
+// prove works out for itself what the fact behind a refusal means.
+func (s *submission) prove(ctx context.Context, n node, key string) (nodeState, Result, error) {
+	if key == authz.VerdictKey(s.command.ID) {
+		result, err := s.verdict(ctx, n)
+		return decided, result, err
+	}
+	fact, err := s.fact(ctx, n, key)
+	if err != nil {
+		return refused, Result{}, err
+	}
+	refusal, conclusive := authz.Refute(s.trust.ChainID, s.command, fact.Fact)
+	if refusal == nil {
+		return refused, Result{}, errors.New("the fact that it names does not stand in the command's way")
+	}
+	result := Result{Outcome: refusal.Outcome, Tx: ID(s.command.ID), Height: fact.Height, Proven: true, Reason: refusal.Reason, Receipt: fact.receipt}
+	if refusal.Outcome == authz.Duplicate {
+		result = done(fact, true)
+	}
+	if conclusive {
+		return decided, result, nil
+	}
+	return doomed, result, nil
+}

@@ -1,0 +1,74 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/fairbind/fairbind/authz"
+	"github.com/fairbind/fairbind/client"
+)
+
+func (c *cli) statusCommand() *cobra.Command {
+	var receipt string
+	command := &cobra.Command{
+		Use:   "status GRANT|TX",
+		Short: "Show how a grant stands, or what became of a command",
+		Long: `Show how a grant stands, or what became of a command.
+
+For a command, the exit code is the one that sending it gave or would have given.`,
+		Args: takes("a grant file or a tx hash"),
+		RunE: c.action(func(ctx context.Context, args []string) error {
+			if err := checkReceiptPath(receipt); err != nil {
+				return err
+			}
+			chain, err := c.client()
+			if err != nil {
+				return err
+			}
+			if id, err := client.ParseID(args[0]); err == nil {
+				return c.report(chain.Lookup(ctx, id), receipt)
+			}
+			grant, err := readGrant(args[0], chain)
+			if err != nil {
+				return badInput(err).withHint("give a grant file, or a tx hash of 64 hex digits")
+			}
+			status, err := chain.Status(ctx, grant)
+			if err != nil {
+				return err
+			}
+			if err := emit(c, status, statusText(grant, status)); err != nil {
+				return err
+			}
+			if receipt != "" && status.Receipt == nil {
+				return refused(errors.New("there is no receipt: this agent has made no reservation"))
+			}
+			return saveReceipt(receipt, status.Receipt)
+		}),
+	}
+	c.chainFlags(command)
+	command.Flags().StringVar(&receipt, "receipt", "", "write the receipt of the command, or of the grant's latest reservation, to this `file`")
+	return command
+}
+
+func statusText(g *client.Grant, s client.Status) string {
+	var totals, refusal string
+	if s.Ceiling > 1 {
+		totals = fmt.Sprintf("%d held, %d used, ceiling %d", s.Held, s.Used, s.Ceiling)
+	}
+	if s.Refusal != authz.Unknown {
+		refusal = fmt.Sprintf("would be refused as %s: %s", s.Refusal, s.Reason)
+	}
+	var open []string
+	for _, id := range s.Open {
+		open = append(open, id.String())
+	}
+	return fields(
+		"resource", fmt.Sprintf("%q in policy %s, at epoch %d", g.Resource, s.Policy, s.Epoch),
+		"state", s.State, "totals", totals, "yours", shown(s.Outcome),
+		"open", strings.Join(open, "\n"+strings.Repeat(" ", 13)), "a reserve", refusal,
+	)
+}

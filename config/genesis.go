@@ -1,0 +1,258 @@
+// Package config holds a chain's genesis parameters and a node's settings, and
+// validates both.
+package config
+
+import (
+	"bytes"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	cmtjson "github.com/cometbft/cometbft/libs/json"
+	cmttypes "github.com/cometbft/cometbft/types"
+
+	"github.com/fairbind/fairbind/authz"
+	"github.com/fairbind/fairbind/fairmempool"
+	"github.com/fairbind/fairbind/internal/keyring"
+	"github.com/fairbind/fairbind/internal/proof"
+	"github.com/fairbind/fairbind/internal/userfile"
+	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
+)
+
+const (
+	genesisFormat   = 1
+	maxGenesisBytes = 4 << 20
+	// MaxPlaces bounds share and max_execute, so that a block always fits one
+	// Badger transaction.
+	MaxPlaces = 4096
+	// UpdatePlaces is what an owner's or admin's command takes in a share and
+	// in a block. Such a command conflicts with many others, which makes it
+	// costly to order. An agent's command takes one place.
+	UpdatePlaces = 64
+	// A whole vote must stay under CometBFT's 1 MiB message limit.
+	maxReportBytes = 1<<20 - 4096
+)
+
+// Params is the app_state of a genesis file. It is the same for all nodes.
+type Params struct {
+	Format int `json:"format"`
+	// Share is how many places one validator's published commands may take
+	// while they wait, and ResourceShare how many of those on one resource.
+	Share         int `json:"share"`
+	ResourceShare int `json:"resource_share"`
+	// MaxExecute is how many places may execute in one block.
+	MaxExecute int `json:"max_execute"`
+	// MaxValidators is the largest set that blocks are sized for.
+	MaxValidators int `json:"max_validators"`
+	// AdminThreshold of the Admins, which are public keys in hex, can change
+	// the validators and the registrars.
+	Admins         []string `json:"admins"`
+	AdminThreshold int      `json:"admin_threshold"`
+	// Either anyone may register a policy, or only the Registrars.
+	AnyoneMayRegister bool     `json:"anyone_may_register"`
+	Registrars        []string `json:"registrars"`
+}
+
+// DefaultParams suit up to 16 validators. They name no admins or registrars.
+func DefaultParams() Params {
+	return Params{
+		Format: genesisFormat, Share: 2048, ResourceShare: 256, MaxExecute: 2048, MaxValidators: 16,
+		Admins: []string{}, Registrars: []string{},
+	}
+}
+
+// Limits returns the parameters that the ordering layer needs.
+func (p Params) Limits() fairmempool.Limits {
+	return fairmempool.Limits{Share: p.Share, KeyShare: p.ResourceShare, MaxExecute: p.MaxExecute}
+}
+
+// reportBytes is the size of a report on the longest waiting list.
+func (p Params) reportBytes() int { return fairmempool.MaxReportSize((p.MaxValidators + 1) * p.Share) }
+
+// blockBytes is the size of the largest block that a correct proposer needs.
+func (p Params) blockBytes(evidence int64) int64 {
+	const perCommand, perReport, envelope = authz.MaxAgentCommand + 3, 100, 16
+	txs := (p.Share+p.MaxExecute)*perCommand + p.MaxValidators*(p.reportBytes()+perReport) + envelope
+	return int64(txs) + evidence + cmttypes.MaxOverheadForBlock + cmttypes.MaxHeaderBytes + cmttypes.MaxCommitBytes(p.MaxValidators)
+}
+
+func (p Params) validate() error {
+	for _, limit := range []struct {
+		name            string
+		value, min, max int
+	}{
+		{"share", p.Share, UpdatePlaces, MaxPlaces},
+		{"resource_share", p.ResourceShare, UpdatePlaces, p.Share},
+		{"max_execute", p.MaxExecute, UpdatePlaces, MaxPlaces},
+		{"max_validators", p.MaxValidators, 1, proof.MaxValidators},
+		{"the number of admins", len(p.Admins), 0, authz.MaxAdmins},
+		{"admin_threshold", p.AdminThreshold, min(1, len(p.Admins)), len(p.Admins)},
+	} {
+		if limit.value < limit.min || limit.value > limit.max {
+			return fmt.Errorf("%s is %d, and must be between %d and %d", limit.name, limit.value, limit.min, limit.max)
+		}
+	}
+	switch {
+	case p.reportBytes() > maxReportBytes:
+		return fmt.Errorf("a report on %d shares of %d could pass the 1 MiB limit of a vote: lower share or max_validators", p.MaxValidators, p.Share)
+	case p.AnyoneMayRegister && len(p.Registrars) > 0:
+		return errors.New("anyone_may_register contradicts the list of registrars")
+	case !p.AnyoneMayRegister && len(p.Registrars)+len(p.Admins) == 0:
+		return errors.New("nobody could ever register a policy: name registrars or admins, or let anyone register")
+	}
+	return nil
+}
+
+// Genesis is a validated genesis file.
+type Genesis struct {
+	Doc    *cmttypes.GenesisDoc
+	Params Params
+
+	admins, registrars [][]byte
+}
+
+// NewGenesis makes the genesis of a new chain, with blocks sized for params.
+func NewGenesis(chainID string, at time.Time, validators []cmttypes.GenesisValidator, params Params) (*Genesis, error) {
+	state, err := json.Marshal(params)
+	if err != nil {
+		return nil, err
+	}
+	consensus := cmttypes.DefaultConsensusParams()
+	consensus.ABCI.VoteExtensionsEnableHeight = 1
+	consensus.Block.MaxBytes = min(params.blockBytes(consensus.Evidence.MaxBytes), cmttypes.MaxBlockSizeBytes)
+	if err := params.validate(); err != nil {
+		return nil, err
+	}
+	return checkGenesis(&cmttypes.GenesisDoc{
+		GenesisTime: at.UTC(), ChainID: chainID, ConsensusParams: consensus, Validators: validators, AppState: state,
+	})
+}
+
+// LoadGenesis reads a genesis file, and refuses one that could stall its chain.
+func LoadGenesis(path string) (*Genesis, error) {
+	data, err := userfile.Read(path, maxGenesisBytes)
+	if err != nil {
+		return nil, err
+	}
+	g, err := parseGenesis(data)
+	if err != nil {
+		return nil, userfile.InFile(path, err)
+	}
+	return g, nil
+}
+
+func parseGenesis(data []byte) (*Genesis, error) {
+	if err := userfile.CheckJSON(data); err != nil {
+		return nil, err
+	}
+	doc := new(cmttypes.GenesisDoc)
+	if err := cmtjson.Unmarshal(data, doc); err != nil {
+		return nil, err
+	}
+	if doc.GenesisTime.IsZero() {
+		return nil, errors.New("genesis_time is missing")
+	}
+	return checkGenesis(doc)
+}
+
+func checkGenesis(doc *cmttypes.GenesisDoc) (*Genesis, error) {
+	seen := map[string]bool{}
+	for _, v := range doc.Validators {
+		switch {
+		case v.PubKey == nil || v.PubKey.Type() != cmttypes.ABCIPubKeyTypeEd25519:
+			return nil, fmt.Errorf("validator %q has no Ed25519 key", v.Name)
+		case v.Power < 1 || v.Power > authz.MaxPower:
+			return nil, fmt.Errorf("validator %q has power %d, which must be between 1 and %d", v.Name, v.Power, authz.MaxPower)
+		case seen[string(v.PubKey.Bytes())]:
+			return nil, fmt.Errorf("validator %q is listed twice", v.Name)
+		}
+		if _, err := keyring.ParsePublic(hex.EncodeToString(v.PubKey.Bytes())); err != nil {
+			return nil, fmt.Errorf("validator %q: %w", v.Name, err)
+		}
+		seen[string(v.PubKey.Bytes())] = true
+	}
+	if err := doc.ValidateAndComplete(); err != nil {
+		return nil, err
+	}
+	g := &Genesis{Doc: doc}
+	if err := userfile.DecodeJSON(doc.AppState, genesisFormat, &g.Params); err != nil {
+		return nil, fmt.Errorf("app_state: %w", err)
+	}
+	if err := g.Params.validate(); err != nil {
+		return nil, err
+	}
+	var err error
+	if g.admins, err = sortedKeys("admins", g.Params.Admins); err != nil {
+		return nil, err
+	}
+	if g.registrars, err = sortedKeys("registrars", g.Params.Registrars); err != nil {
+		return nil, err
+	}
+	return g, g.checkConsensus()
+}
+
+func (g *Genesis) checkConsensus() error {
+	doc, block := g.Doc, g.Doc.ConsensusParams.Block.MaxBytes
+	if block == -1 {
+		block = cmttypes.MaxBlockSizeBytes
+	}
+	switch need := g.Params.blockBytes(doc.ConsensusParams.Evidence.MaxBytes); {
+	case doc.InitialHeight != 1:
+		return errors.New("initial_height must be 1")
+	case len(doc.AppHash) != 0:
+		return errors.New("app_hash must be empty")
+	case doc.ConsensusParams.ABCI.VoteExtensionsEnableHeight != 1:
+		return errors.New("vote_extensions_enable_height must be 1: reports travel in vote extensions")
+	case !slices.Contains(doc.ConsensusParams.Validator.PubKeyTypes, cmttypes.ABCIPubKeyTypeEd25519):
+		return errors.New("pub_key_types must allow ed25519")
+	case len(doc.Validators) == 0 || len(doc.Validators) > g.Params.MaxValidators:
+		return fmt.Errorf("there are %d validators, and there must be between 1 and max_validators, %d", len(doc.Validators), g.Params.MaxValidators)
+	case block < need:
+		return fmt.Errorf("blocks of %d bytes are too small for the shares and reports, which need %d: raise max_bytes, or lower share or max_validators", block, need)
+	}
+	return nil
+}
+
+func sortedKeys(what string, texts []string) ([][]byte, error) {
+	var keys [][]byte
+	for _, text := range texts {
+		key, err := keyring.ParsePublic(text)
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", what, err)
+		}
+		at, repeated := slices.BinarySearchFunc(keys, []byte(key), bytes.Compare)
+		if repeated {
+			return nil, fmt.Errorf("%s: %s is listed twice", what, text)
+		}
+		keys = slices.Insert(keys, at, []byte(key))
+	}
+	return keys, nil
+}
+
+// Machine returns the chain's authorization object.
+func (g *Genesis) Machine() authz.Machine {
+	p := g.Params
+	return authz.Machine{ChainID: g.Doc.ChainID, Params: &pb.Params{
+		Share: uint32(p.Share), ResourceShare: uint32(p.ResourceShare), MaxExecute: uint32(p.MaxExecute),
+		MaxValidators: uint32(p.MaxValidators), Admins: g.admins, AdminThreshold: uint32(p.AdminThreshold),
+	}}
+}
+
+// Governance returns the first validators and registrars.
+func (g *Genesis) Governance() *pb.Governance {
+	first := &pb.Governance{Registrars: &pb.Registrars{Anyone: g.Params.AnyoneMayRegister, Keys: g.registrars}}
+	for _, v := range g.Doc.Validators {
+		first.Validators = append(first.Validators, &pb.Validator{PublicKey: v.PubKey.Bytes(), Power: v.Power})
+	}
+	slices.SortFunc(first.Validators, func(a, b *pb.Validator) int { return bytes.Compare(a.PublicKey, b.PublicKey) })
+	return first
+}
+
+// Encode returns the genesis file's content.
+func (g *Genesis) Encode() ([]byte, error) {
+	data, err := cmtjson.MarshalIndent(g.Doc, "", "  ")
+	return append(data, '\n'), err
+}

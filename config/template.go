@@ -1,0 +1,58 @@
+package config
+
+import (
+	"bytes"
+	"text/template"
+)
+
+// The file spells out all that differs from CometBFT's defaults, so that an
+// unmodified cometbft binary can run from it too.
+var settingsTemplate = template.Must(template.New("config.toml").Parse(`# A Fairbind node's settings. Any CometBFT setting may be added. The
+# environment overrides this file: rpc.laddr is FAIRBIND_RPC_LADDR.
+moniker = {{printf "%q" .Moniker}}
+log_level = "{{.LogLevel}}"
+log_format = "{{.LogFormat}}" # or "json"
+
+[app]
+# Undecided commands admitted per agent and per policy. 0 is the default.
+agent_limit = {{.App.AgentLimit}}
+policy_limit = {{.App.PolicyLimit}}
+
+[rpc]
+laddr = {{printf "%q" .RPC.ListenAddress}}
+
+[p2p]
+laddr = {{printf "%q" .P2P.ListenAddress}}
+persistent_peers = {{printf "%q" .P2P.PersistentPeers}}
+persistent_peers_max_dial_period = "{{.P2P.PersistentPeersMaxDialPeriod}}"
+pex = {{.P2P.PexReactor}}
+addr_book_strict = {{.P2P.AddrBookStrict}}
+allow_duplicate_ip = {{.P2P.AllowDuplicateIP}}
+flush_throttle_timeout = "{{.P2P.FlushThrottleTimeout}}"
+max_packet_msg_payload_size = {{.P2P.MaxPacketMsgPayloadSize}}
+send_rate = {{.P2P.SendRate}}
+recv_rate = {{.P2P.RecvRate}}
+
+[mempool]
+recheck = {{.Mempool.Recheck}}
+size = {{.Mempool.Size}}
+cache_size = {{.Mempool.CacheSize}}
+max_tx_bytes = {{.Mempool.MaxTxBytes}}
+
+[consensus]
+timeout_propose = "{{.Consensus.TimeoutPropose}}"
+timeout_prevote = "{{.Consensus.TimeoutPrevote}}"
+timeout_precommit = "{{.Consensus.TimeoutPrecommit}}"
+timeout_commit = "{{.Consensus.TimeoutCommit}}"
+skip_timeout_commit = {{.Consensus.SkipTimeoutCommit}}
+peer_gossip_sleep_duration = "{{.Consensus.PeerGossipSleepDuration}}"
+create_empty_blocks = {{.Consensus.CreateEmptyBlocks}}
+create_empty_blocks_interval = "{{.Consensus.CreateEmptyBlocksInterval}}"
+`))
+
+// Encode returns a settings file with the values that operators usually change.
+func (s *Settings) Encode() ([]byte, error) {
+	var out bytes.Buffer
+	err := settingsTemplate.Execute(&out, s)
+	return out.Bytes(), err
+}

@@ -1,0 +1,140 @@
+package fairmempool
+
+import (
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"slices"
+)
+
+// Limits are consensus parameters, counted in places (see Command.Weight).
+type Limits struct {
+	// Share is how much one validator may have published and still waiting.
+	// One cap for all would deadlock: a faulty proposer could fill it with
+	// commands that are held behind others that then find no room.
+	Share int
+	// KeyShare is the part of a share that may hold one key exclusively.
+	KeyShare int
+	// MaxExecute is how much may execute in one block.
+	MaxExecute int
+}
+
+// Waiting is a published command that has not executed.
+type Waiting struct {
+	*Command
+	// Publisher is the address of the validator whose share it takes.
+	Publisher string
+	// Height and Index say where it was published.
+	Height int64
+	Index  int
+}
+
+// A Line is the waiting list, in order of publication. It is part of the
+// application's committed state, and is never changed in place.
+type Line []Waiting
+
+// Hash commits to the line, for the application's app hash.
+func (l Line) Hash() []byte {
+	h := sha256.New()
+	var buf []byte
+	for _, w := range l {
+		buf = append(append(buf[:0], w.ID...), byte(len(w.Publisher)))
+		buf = append(buf, w.Publisher...)
+		h.Write(buf)
+	}
+	return h.Sum(nil)
+}
+
+// Commands returns the line's commands, as Order takes them.
+func (l Line) Commands() []*Command {
+	commands := make([]*Command, len(l))
+	for i, w := range l {
+		commands[i] = w.Command
+	}
+	return commands
+}
+
+// split takes the commands at the given indexes out of the line, in that
+// order, until they would exceed limit.
+func (l Line) split(indexes []int, limit int) (taken []Waiting, rest Line) {
+	gone := make([]bool, len(l))
+	for _, i := range indexes {
+		if limit -= l[i].weight(); limit < 0 {
+			break
+		}
+		taken, gone[i] = append(taken, l[i]), true
+	}
+	rest = make(Line, 0, len(l)-len(taken))
+	for i, w := range l {
+		if !gone[i] {
+			rest = append(rest, w)
+		}
+	}
+	return taken, rest
+}
+
+func (l Line) usageOf(publisher string) *usage {
+	u := newUsage()
+	for _, w := range l {
+		if w.Publisher == publisher {
+			u.add(w.Command, 1)
+		}
+	}
+	return u
+}
+
+// ErrBusy means that a share or a quota has no room for a command.
+var ErrBusy = errors.New("busy")
+
+type busyError string
+
+func (e busyError) Error() string { return string(e) }
+func (e busyError) Unwrap() error { return ErrBusy }
+
+// usage is how much of one validator's share is taken.
+type usage struct {
+	total  int
+	keys   map[string]int
+	quotas map[string]int
+}
+
+func newUsage() *usage { return &usage{keys: map[string]int{}, quotas: map[string]int{}} }
+
+// add counts c in, or with sign -1 out.
+func (u *usage) add(c *Command, sign int) {
+	bump := func(m map[string]int, key string, by int) {
+		if m[key] += by; m[key] == 0 {
+			delete(m, key)
+		}
+	}
+	u.total += sign * c.weight()
+	for i, key := range c.Exclusive {
+		if !slices.Contains(c.Exclusive[:i], key) {
+			bump(u.keys, key, sign*c.weight())
+		}
+	}
+	for _, q := range c.Quotas {
+		bump(u.quotas, q.Key, sign)
+	}
+}
+
+func (u *usage) checkShare(c *Command, limits Limits) error {
+	if u.total+c.weight() > limits.Share {
+		return busyError(fmt.Sprintf("the validator's share of %d places is full", limits.Share))
+	}
+	for _, key := range c.Exclusive {
+		if u.keys[key]+c.weight() > limits.KeyShare {
+			return busyError(fmt.Sprintf("the validator's share of %d places among rivals is full", limits.KeyShare))
+		}
+	}
+	return nil
+}
+
+func (u *usage) checkQuotas(c *Command) error {
+	for _, q := range c.Quotas {
+		if u.quotas[q.Key] >= q.Max {
+			return busyError(fmt.Sprintf("the limit of %d undecided commands for %s is reached", q.Max, q.Key))
+		}
+	}
+	return nil
+}

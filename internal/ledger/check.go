@@ -1,0 +1,124 @@
+package ledger
+
+import (
+	"crypto/sha256"
+	"fmt"
+
+	abci "github.com/cometbft/cometbft/abci/types"
+
+	"github.com/fairbind/fairbind/authz"
+)
+
+const codespace = "fairbind"
+
+// A Gate is the queue that commands enter once the ledger has checked them.
+type Gate interface {
+	// Has reports whether the command is already inside.
+	Has(id string) bool
+	// Room and Admit return the reason that the queue is too busy, or nil.
+	Room(c *authz.Command) error
+	Admit(c *authz.Command) error
+}
+
+// Command parses a transaction, unless it has been parsed before. It also
+// reports whether the command is known to be publishable.
+func (l *Ledger) Command(tx []byte) (c *authz.Command, verified bool, err error) {
+	id := sha256.Sum256(tx)
+	if c, ok := l.verified.Get(string(id[:])); ok {
+		return c, true, nil
+	}
+	c, err = authz.Parse(tx)
+	return c, false, err
+}
+
+// Publishable returns a command that may go on chain and has no verdict yet,
+// or else a refusal.
+func (l *Ledger) Publishable(r authz.Reader, tx []byte) (*authz.Command, *authz.Verdict) {
+	c, verified, refusal := l.undecided(r, tx)
+	if refusal == nil && !verified {
+		refusal = l.verify(r, c)
+	}
+	return c, refusal
+}
+
+func (l *Ledger) undecided(r authz.Reader, tx []byte) (c *authz.Command, verified bool, refusal *authz.Verdict) {
+	c, verified, err := l.Command(tx)
+	if err != nil {
+		return nil, false, &authz.Verdict{Outcome: authz.Malformed, Reason: err.Error()}
+	}
+	key := authz.VerdictKey(c.ID)
+	f := r.Fact(key)
+	if f == nil {
+		return c, verified, nil
+	}
+	outcome := authz.Outcome(f.GetVerdict().GetOutcome())
+	refusal = &authz.Verdict{Outcome: outcome, Fact: key, Reason: fmt.Sprintf("this command was already decided, as %s at height %d", outcome, f.Height)}
+	if outcome.OK() {
+		// Code 0 would leave the command in CometBFT's mempool for ever.
+		refusal.Outcome = authz.Duplicate
+	}
+	return c, verified, refusal
+}
+
+func (l *Ledger) verify(r authz.Reader, c *authz.Command) *authz.Verdict {
+	refusal := l.machine.Publishable(r, c)
+	if refusal == nil {
+		l.verified.Add(string(c.ID), c)
+	}
+	return refusal
+}
+
+// Check answers CheckTx from committed state, and passes the command through
+// the gate if nothing speaks against it. A fault becomes a refusal, since
+// CometBFT panics on an error here.
+func (l *Ledger) Check(tx []byte, gate Gate) *abci.ResponseCheckTx {
+	if l.Err() == nil {
+		if refusal, err := l.check(tx, gate); l.Fail(err) == nil && l.Err() == nil {
+			return checkResponse(refusal)
+		}
+	}
+	return checkResponse(&authz.Verdict{Outcome: authz.Busy, Reason: "this node is stopping"})
+}
+
+func (l *Ledger) check(tx []byte, gate Gate) (*authz.Verdict, error) {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	view := l.store.View()
+	c, verified, refusal := l.undecided(view, tx)
+	if refusal == nil && !gate.Has(string(c.ID)) {
+		// Overload is refused before the costly checks.
+		refusal = busy(gate.Room(c))
+		if refusal == nil && !verified {
+			refusal = l.verify(view, c)
+		}
+		if refusal == nil {
+			refusal = l.machine.Doomed(view, c)
+		}
+		if refusal == nil && view.Err() == nil {
+			refusal = busy(gate.Admit(c))
+		}
+	}
+	return refusal, view.Err()
+}
+
+func busy(err error) *authz.Verdict {
+	if err == nil {
+		return nil
+	}
+	return &authz.Verdict{Outcome: authz.Busy, Reason: err.Error()}
+}
+
+// checkResponse words a refusal for CheckTx. Nil admits.
+func checkResponse(refusal *authz.Verdict) *abci.ResponseCheckTx {
+	if refusal == nil {
+		return &abci.ResponseCheckTx{}
+	}
+	return &abci.ResponseCheckTx{Code: refusal.Outcome.Code(), Codespace: codespace, Data: []byte(refusal.Fact), Log: describe(*refusal)}
+}
+
+func describe(v authz.Verdict) string {
+	if v.Reason == "" {
+		return v.Outcome.String()
+	}
+	return v.Outcome.String() + ": " + v.Reason
+}

@@ -1,0 +1,213 @@
+// Package node runs the application inside a real CometBFT node.
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+	"time"
+
+	dbm "github.com/cometbft/cometbft-db"
+	cmtconfig "github.com/cometbft/cometbft/config"
+	"github.com/cometbft/cometbft/consensus"
+	"github.com/cometbft/cometbft/libs/cli/flags"
+	"github.com/cometbft/cometbft/libs/log"
+	"github.com/cometbft/cometbft/mempool"
+	cmtnode "github.com/cometbft/cometbft/node"
+	cmttypes "github.com/cometbft/cometbft/types"
+
+	"github.com/fairbind/fairbind/config"
+)
+
+// Options say how to run a node.
+type Options struct {
+	Settings *config.Settings
+	// Log receives the node's log.
+	Log   io.Writer
+	Build Builder
+}
+
+// A Node is a running validator or full node.
+type Node struct {
+	settings *config.Settings
+	genesis  *config.Genesis
+	logger   log.Logger
+	app      App
+	engine   *cmtnode.Node
+
+	// cleanups run in reverse order when the node stops.
+	cleanups []func() error
+	stopping chan struct{}
+	stopOnce sync.Once
+	done     chan struct{}
+	err      error
+}
+
+// Start opens a node's home and joins its network.
+func Start(opts Options) (_ *Node, err error) {
+	n := &Node{settings: opts.Settings, stopping: make(chan struct{}), done: make(chan struct{})}
+	defer func() {
+		if err != nil {
+			n.stop(nil)
+		}
+	}()
+	if n.genesis, err = config.LoadGenesis(n.settings.GenesisFile()); err != nil {
+		return nil, err
+	}
+	if err := n.settings.Validate(n.genesis); err != nil {
+		return nil, fmt.Errorf("%s: %w", config.SettingsFile(n.settings.RootDir), err)
+	}
+	if n.logger, err = newLogger(n.settings, opts.Log); err != nil {
+		return nil, err
+	}
+	if err := CheckPorts(n.settings); err != nil {
+		return nil, err
+	}
+	signer, nodeKey, err := loadKeys(n.settings)
+	if err != nil {
+		return nil, err
+	}
+	if err := n.openApp(signer.GetAddress(), opts.Build); err != nil {
+		return nil, err
+	}
+	engine := &n.settings.Config
+	genesis := func() (*cmttypes.GenesisDoc, error) { return n.genesis.Doc, nil }
+	n.engine, err = cmtnode.NewNode(engine, signer, nodeKey, clientCreator{n.app}, genesis, n.openEngineDB,
+		cmtnode.DefaultMetricsProvider(engine.Instrumentation), n.logger)
+	if err != nil {
+		return nil, err
+	}
+	n.onStop(n.engine.ProxyApp().Stop)
+	if err := n.engine.Start(); err != nil {
+		return nil, err
+	}
+	n.onStop(n.engine.Stop)
+	return n, n.supervise()
+}
+
+func newLogger(s *config.Settings, out io.Writer) (log.Logger, error) {
+	logger := log.NewTMLogger(log.NewSyncWriter(out))
+	if s.LogFormat == cmtconfig.LogFormatJSON {
+		logger = log.NewTMJSONLogger(log.NewSyncWriter(out))
+	}
+	logger, err := flags.ParseLogLevel(s.LogLevel, logger, cmtconfig.DefaultLogLevel)
+	if err != nil {
+		return nil, fmt.Errorf("log_level: %w", err)
+	}
+	return logger, nil
+}
+
+// ErrPortInUse means that another process listens on one of a node's ports.
+var ErrPortInUse = errors.New("port already in use")
+
+// CheckPorts names a port that is taken, before anything is opened.
+func CheckPorts(s *config.Settings) error {
+	for _, l := range [][2]string{{"p2p.laddr", s.P2P.ListenAddress}, {"rpc.laddr", s.RPC.ListenAddress}} {
+		address, ok := strings.CutPrefix(l[1], "tcp://")
+		if !ok || strings.Contains(address, ",") {
+			continue
+		}
+		listener, err := new(net.ListenConfig).Listen(context.Background(), "tcp", address)
+		if errors.Is(err, syscall.EADDRINUSE) {
+			return fmt.Errorf("%w: %s, the %s of %s", ErrPortInUse, address, l[0], s.Moniker)
+		}
+		if err != nil {
+			return fmt.Errorf("%s: %w", l[0], err)
+		}
+		defer listener.Close()
+	}
+	return nil
+}
+
+// openEngineDB keeps hold of each database, as CometBFT leaves some open.
+func (n *Node) openEngineDB(ctx *cmtconfig.DBContext) (dbm.DB, error) {
+	db, err := cmtconfig.DefaultDBProvider(ctx)
+	if err != nil {
+		return nil, err
+	}
+	guarded := &engineDB{DB: db}
+	n.onStop(guarded.close)
+	return guarded, nil
+}
+
+// supervise stops the node when the application or consensus fails. Left
+// alone, CometBFT would keep serving RPC from a chain that has halted.
+func (n *Node) supervise() error {
+	env, err := n.engine.ConfigureRPC()
+	if err != nil {
+		return err
+	}
+	state, ok := env.ConsensusState.(*consensus.State)
+	if !ok {
+		return errors.New("cannot watch CometBFT's consensus")
+	}
+	halted := make(chan struct{})
+	go func() {
+		if n.await(func() bool { return !env.MempoolReactor.WaitSync() }) {
+			for _, tx := range n.app.Unpublished() {
+				// A refusal here leaves the command in the pool, in its place.
+				_ = n.engine.Mempool().CheckTx(tx, nil, mempool.TxInfo{})
+			}
+			state.Wait()
+			close(halted)
+		}
+	}()
+	go func() {
+		select {
+		case <-n.stopping:
+		case <-n.app.Failed():
+			n.stop(n.app.Err())
+		case <-halted:
+			n.stop(errors.Join(errors.New("consensus has halted; the log has the cause"), n.app.Err()))
+		}
+	}()
+	return nil
+}
+
+// await reports whether the condition came true before the node stopped.
+func (n *Node) await(condition func() bool) bool {
+	tick := time.NewTicker(20 * time.Millisecond)
+	defer tick.Stop()
+	for !condition() {
+		select {
+		case <-n.stopping:
+			return false
+		case <-tick.C:
+		}
+	}
+	return true
+}
+
+func (n *Node) onStop(cleanup func() error) { n.cleanups = append(n.cleanups, cleanup) }
+
+func (n *Node) stop(cause error) {
+	n.stopOnce.Do(func() {
+		close(n.stopping)
+		n.err = cause
+		for _, cleanup := range slices.Backward(n.cleanups) {
+			if err := cleanup(); n.err == nil {
+				n.err = err
+			}
+		}
+		close(n.done)
+	})
+}
+
+// Stop shuts the node down, and returns the fault that stopped it first, if
+// one did.
+func (n *Node) Stop() error {
+	n.stop(nil)
+	return n.err
+}
+
+// Done is closed once the node has stopped, by Stop or by a fault.
+func (n *Node) Done() <-chan struct{} { return n.done }
+
+// Peers returns how many other nodes this one is connected to.
+func (n *Node) Peers() int { return n.engine.Switch().Peers().Size() }

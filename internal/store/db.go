@@ -1,0 +1,143 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/dgraph-io/badger/v4"
+	"github.com/dgraph-io/badger/v4/options"
+)
+
+// A DB is an ordered map on disk. Reads may run together, but not beside Write.
+type DB interface {
+	// Get returns nil for a missing key.
+	Get(key string) ([]byte, error)
+	// Scan visits the entries with from <= key < to, until visit returns false.
+	Scan(from, to string, visit func(key string, value []byte) bool) error
+	// Write sets the entries, and deletes those whose value is nil. It is
+	// atomic, and durable when it returns.
+	Write(entries map[string][]byte) error
+	Close() error
+}
+
+type badgerDB struct {
+	db *badger.DB
+	// read is one read transaction for all, renewed after each write.
+	read *badger.Txn
+}
+
+// OpenBadger opens or creates the database in dir.
+func OpenBadger(dir string) (DB, error) {
+	opts := badger.DefaultOptions(dir).WithLogger(nil).WithSyncWrites(true).
+		WithDetectConflicts(false).WithMetricsEnabled(false).
+		// A transaction may take 15% of this, and must hold the largest block.
+		WithMemTableSize(96 << 20).WithNumMemtables(2).
+		WithNumLevelZeroTables(2).WithNumCompactors(2).
+		// Keys and values are mostly hashes. The page cache does the caching.
+		WithCompression(options.None).WithBlockCacheSize(0).
+		WithChecksumVerificationMode(options.OnBlockRead).
+		WithValueLogFileSize(16 << 20)
+	db, err := badger.Open(opts)
+	if err != nil {
+		if strings.Contains(err.Error(), "Cannot acquire directory lock") {
+			return nil, fmt.Errorf("%s is in use by another process", dir)
+		}
+		return nil, fmt.Errorf("opening the store in %s: %w", dir, err)
+	}
+	return &badgerDB{db, db.NewTransaction(false)}, nil
+}
+
+func (b *badgerDB) Get(key string) ([]byte, error) {
+	item, err := b.read.Get([]byte(key))
+	if errors.Is(err, badger.ErrKeyNotFound) {
+		return nil, nil
+	}
+	if err != nil {
+		return nil, err
+	}
+	return item.ValueCopy([]byte{})
+}
+
+func (b *badgerDB) Scan(from, to string, visit func(string, []byte) bool) error {
+	shared := 0
+	for shared < min(len(from), len(to)) && from[shared] == to[shared] {
+		shared++
+	}
+	it := b.read.NewIterator(badger.IteratorOptions{Prefix: []byte(from[:shared])})
+	defer it.Close()
+	for it.Seek([]byte(from)); it.Valid() && string(it.Item().Key()) < to; it.Next() {
+		value, err := it.Item().ValueCopy([]byte{})
+		if err != nil {
+			return err
+		}
+		if !visit(string(it.Item().Key()), value) {
+			break
+		}
+	}
+	return nil
+}
+
+func (b *badgerDB) Write(entries map[string][]byte) error {
+	err := b.db.Update(func(txn *badger.Txn) (err error) {
+		for key, value := range entries {
+			if value == nil {
+				err = txn.Delete([]byte(key))
+			} else {
+				err = txn.Set([]byte(key), value)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	b.read.Discard()
+	b.read = b.db.NewTransaction(false)
+	return err
+}
+
+func (b *badgerDB) Close() error {
+	b.read.Discard()
+	return b.db.Close()
+}
+
+// Memory is a DB that lasts as long as the value does. Scan reads every key,
+// so it suits small states.
+type Memory map[string][]byte
+
+// Get implements DB.
+func (m Memory) Get(key string) ([]byte, error) { return m[key], nil }
+
+// Scan implements DB.
+func (m Memory) Scan(from, to string, visit func(string, []byte) bool) error {
+	var keys []string
+	for key := range m {
+		if from <= key && key < to {
+			keys = append(keys, key)
+		}
+	}
+	slices.Sort(keys)
+	for _, key := range keys {
+		if !visit(key, m[key]) {
+			break
+		}
+	}
+	return nil
+}
+
+// Write implements DB.
+func (m Memory) Write(entries map[string][]byte) error {
+	maps.Copy(m, entries)
+	for key, value := range entries {
+		if value == nil {
+			delete(m, key)
+		}
+	}
+	return nil
+}
+
+// Close implements DB.
+func (m Memory) Close() error { return nil }
