@@ -57,7 +57,8 @@ func sortIntoPath(t *tally, rivals, scratch []int) {
 	if t.precedes(rivals[mid-1], rivals[mid]) {
 		return
 	}
-	left, right := append(scratch[:0], rivals[:mid]...), rivals[mid:]
+	scratch = append(scratch[:0], rivals[:mid]...)
+	left, right := scratch, rivals[mid:]
 	for i := 0; len(left) > 0; i++ {
 		if len(right) == 0 || t.precedes(left[0], right[0]) {
 			rivals[i], left = left[0], left[1:]
@@ -118,8 +119,8 @@ func (s *pathSearch) earliest(path, seekers []int, found func(seeker, target int
 // stamp on the path, which is at least as easy to precede as any real one.
 func (s *pathSearch) setAside(path, seekers []int) int {
 	stamps := s.tally.stamps
-	latest := append(s.latest[:0], stamps.row(path[0])...)
-	s.latest = latest
+	s.latest = append(s.latest[:0], stamps.row(path[0])...)
+	latest := s.latest
 	for _, c := range path[1:] {
 		for r, stamp := range stamps.row(c) {
 			latest[r] = max(latest[r], stamp)

@@ -80,10 +80,10 @@ func explain(err error) error {
 		}
 		return fmt.Errorf("%s: got %.80s, want %s", field, wrong.Value, kindNames[wrong.Type.Kind()])
 	}
-	switch err {
-	case io.EOF:
+	switch {
+	case errors.Is(err, io.EOF):
 		return errors.New("the case is empty")
-	case io.ErrUnexpectedEOF:
+	case errors.Is(err, io.ErrUnexpectedEOF):
 		return errors.New("invalid JSON: the case ends too soon")
 	}
 	return errors.New(strings.TrimPrefix(err.Error(), "json: "))
