@@ -20,6 +20,7 @@ import (
 	"github.com/cometbft/cometbft/libs/log"
 	"github.com/cometbft/cometbft/mempool"
 	cmtnode "github.com/cometbft/cometbft/node"
+	rpccore "github.com/cometbft/cometbft/rpc/core"
 	cmttypes "github.com/cometbft/cometbft/types"
 
 	"github.com/fairbind/fairbind/config"
@@ -84,11 +85,34 @@ func Start(opts Options) (_ *Node, err error) {
 		return nil, err
 	}
 	n.onStop(n.engine.ProxyApp().Stop)
+	env, err := n.engine.ConfigureRPC()
+	if err != nil {
+		return nil, err
+	}
+	if err := n.repairIndex(env); err != nil {
+		return nil, err
+	}
 	if err := n.engine.Start(); err != nil {
 		return nil, err
 	}
-	n.onStop(n.engine.Stop)
-	return n, n.supervise()
+	n.onStop(func() error { return n.stopEngine(env) })
+	n.keepPeers()
+	return n, n.supervise(env)
+}
+
+// stopEngine ends block sync first. CometBFT stops its reactors in any order,
+// so block sync could start consensus after consensus was told to stop.
+func (n *Node) stopEngine(env *rpccore.Environment) error {
+	var err error
+	if blockSync, ok := n.engine.Switch().Reactor("BLOCKSYNC"); ok && !consensusRuns(env) {
+		err = blockSync.Stop()
+	}
+	return errors.Join(err, n.engine.Stop())
+}
+
+func consensusRuns(env *rpccore.Environment) bool {
+	state, ok := env.ConsensusState.(*consensus.State)
+	return ok && state.IsRunning()
 }
 
 func newLogger(s *config.Settings, out io.Writer) (log.Logger, error) {
@@ -138,11 +162,7 @@ func (n *Node) openEngineDB(ctx *cmtconfig.DBContext) (dbm.DB, error) {
 
 // supervise stops the node when the application or consensus fails. Left
 // alone, CometBFT would keep serving RPC from a chain that has halted.
-func (n *Node) supervise() error {
-	env, err := n.engine.ConfigureRPC()
-	if err != nil {
-		return err
-	}
+func (n *Node) supervise(env *rpccore.Environment) error {
 	state, ok := env.ConsensusState.(*consensus.State)
 	if !ok {
 		return errors.New("cannot watch CometBFT's consensus")

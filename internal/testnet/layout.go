@@ -45,6 +45,14 @@ func NodeHome(home string, i int) string { return filepath.Join(home, fmt.Sprint
 // Prepare creates a testnet's files, or brings an existing one's addresses up
 // to date. It checks the ports before it writes anything.
 func Prepare(opts Options) (*Layout, error) {
+	l, err := prepareNodes(opts)
+	if err != nil {
+		return nil, err
+	}
+	return l, writeClientConfig(opts.Home, l.Client)
+}
+
+func prepareNodes(opts Options) (*Layout, error) {
 	// Node 0's genesis is written last, so it marks a whole testnet.
 	genesis, err := config.LoadGenesis(config.DefaultSettings(NodeHome(opts.Home, 0)).GenesisFile())
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
@@ -57,6 +65,9 @@ func Prepare(opts Options) (*Layout, error) {
 	}
 	count, err := opts.count(genesis, params)
 	if err != nil {
+		return nil, err
+	}
+	if err := checkClientConfig(opts.Home, genesis); err != nil {
 		return nil, err
 	}
 	l := &Layout{Genesis: genesis}
@@ -86,7 +97,7 @@ func Prepare(opts Options) (*Layout, error) {
 		}
 	}
 	l.Client.ChainID, l.Client.Trust = l.Genesis.Doc.ChainID, []string{fmt.Sprintf("%X", l.Genesis.Doc.ValidatorHash())}
-	return l, writeClientConfig(opts.Home, l.Client)
+	return l, nil
 }
 
 func (o Options) count(existing *config.Genesis, params config.Params) (int, error) {
@@ -97,9 +108,6 @@ func (o Options) count(existing *config.Genesis, params config.Params) (int, err
 		return len(existing.Doc.Validators), nil
 	case o.Validators < 0 || o.Validators > params.MaxValidators:
 		return 0, fmt.Errorf("%w: a testnet has 1 to %d validators, not %d", ErrMismatch, params.MaxValidators, o.Validators)
-	}
-	if other, err := client.LoadConfig(o.Home); !errors.Is(err, fs.ErrNotExist) && !strings.HasPrefix(other.ChainID, "testnet-") {
-		return 0, fmt.Errorf("%w: %s has a client.toml for another network; use another home", ErrMismatch, o.Home)
 	}
 	if o.Validators == 0 {
 		return DefaultValidators, nil
@@ -155,6 +163,19 @@ func (l *Layout) write(s *config.Settings) error {
 		return nil
 	}
 	return userfile.Replace(s.GenesisFile(), genesis, 0o644)
+}
+
+// checkClientConfig refuses to replace what may be the only copy of a real
+// network's trusted validators. An existing testnet mends an unreadable file.
+func checkClientConfig(home string, existing *config.Genesis) error {
+	other, err := client.LoadConfig(home)
+	switch {
+	case errors.Is(err, fs.ErrNotExist), err != nil && existing != nil, strings.HasPrefix(other.ChainID, "testnet-"):
+		return nil
+	case existing != nil && other.ChainID == existing.Doc.ChainID:
+		return nil
+	}
+	return fmt.Errorf("%w: %s has a client.toml for another network; use another home", ErrMismatch, home)
 }
 
 // writeClientConfig keeps the timeout that a user has set.

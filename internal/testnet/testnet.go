@@ -42,7 +42,7 @@ type Network struct {
 
 // Start creates or reopens a testnet, and returns once it takes commands.
 func Start(ctx context.Context, opts Options) (_ *Network, err error) {
-	layout, err := Prepare(opts)
+	layout, err := prepareNodes(opts)
 	if err != nil {
 		return nil, err
 	}
@@ -77,6 +77,11 @@ func Start(ctx context.Context, opts Options) (_ *Network, err error) {
 			<-started.Done()
 			anyStopped()
 		}()
+	}
+	// Only now is it certain that no other process runs this testnet, on the
+	// ports that client.toml has.
+	if err := writeClientConfig(opts.Home, n.Client); err != nil {
+		return nil, err
 	}
 	return n, n.awaitReady(ctx)
 }
