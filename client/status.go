@@ -69,7 +69,27 @@ func (c *Client) Status(ctx context.Context, g *Grant) (Status, error) {
 		}
 	}
 	status.judge()
+	if reason, err := c.flaw(ctx, g, agent); err != nil {
+		return Status{}, err
+	} else if reason != "" {
+		status.Refusal, status.Reason = authz.BadWitness, reason
+	}
 	return status, nil
+}
+
+// flaw says why a grant was never valid, if so. A damaged grant names a
+// resource that nobody holds, which would otherwise just look free.
+func (c *Client) flaw(ctx context.Context, g *Grant, agent []byte) (string, error) {
+	epoch, err := c.anyFact(ctx, authz.EpochKey(g.Policy, g.Epoch))
+	switch {
+	case errors.Is(err, ErrNotFound):
+		return fmt.Sprintf("the nodes know no epoch %d of policy %q", g.Epoch, g.Policy), nil
+	case err != nil:
+		return "", err
+	case !authz.VAuth(g.ChainID, epoch.GetEpoch(), agent, g.permit()):
+		return "the grant does not match the policy's commitment: it is damaged", nil
+	}
+	return "", nil
 }
 
 // maxOpen is the most open reservations that a node lists.

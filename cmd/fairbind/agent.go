@@ -5,6 +5,7 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"strconv"
 
 	"github.com/spf13/cobra"
 
@@ -23,7 +24,7 @@ type agentCommand struct {
 }
 
 func (c *cli) agentCommand(kind client.Kind, name, short string) *agentCommand {
-	a := &agentCommand{cli: c, kind: kind, request: client.Request{Amount: 1}}
+	a := &agentCommand{cli: c, kind: kind}
 	a.Command = &cobra.Command{Use: name + " GRANT --key NAME", Short: short, Args: takes("the grant file"), RunE: c.action(a.run)}
 	c.keyFlag(a.Command, "agent's")
 	c.chainFlags(a.Command)
@@ -41,7 +42,15 @@ func (a *agentCommand) reservationFlag() {
 
 func (c *cli) reserveCommand() *cobra.Command {
 	a := c.agentCommand(client.Reserve, "reserve", "Reserve a resource, if you are first")
-	a.Flags().Uint64Var(&a.request.Amount, "amount", 1, "how much of a budget to reserve")
+	// The stock integer flags read 0100 as octal.
+	a.Flags().Func("amount", "how much of a budget to reserve, as a whole `number` (default 1)", func(text string) error {
+		n, err := strconv.ParseUint(text, 10, 64)
+		if err != nil || n == 0 || n > authz.MaxAmount {
+			return fmt.Errorf("it is not a whole number between 1 and %d", uint64(authz.MaxAmount))
+		}
+		a.request.Amount = n
+		return nil
+	})
 	a.Flags().BoolVar(&a.request.Use, "use", false, "also use the reservation, in the same step")
 	return a.Command
 }
@@ -63,9 +72,6 @@ func (c *cli) claimCommand() *cobra.Command {
 }
 
 func (a *agentCommand) run(ctx context.Context, args []string) (err error) {
-	if n := a.request.Amount; n == 0 || n > authz.MaxAmount {
-		return badInput(fmt.Errorf("amount %d is not between 1 and %d", n, uint64(authz.MaxAmount)))
-	}
 	if err := checkReceiptPath(a.receipt); err != nil {
 		return err
 	}

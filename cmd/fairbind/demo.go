@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -19,6 +20,9 @@ func (c *cli) demoCommand() *cobra.Command {
 		RunE: c.action(func(ctx context.Context, _ []string) error {
 			c.progress("starting three networks of four validators on loopback...")
 			scenarios, err := demo.Run(ctx)
+			if err != nil && ctx.Err() != nil {
+				return errors.New("the demo was interrupted")
+			}
 			if err != nil {
 				return err
 			}

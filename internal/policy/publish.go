@@ -26,8 +26,9 @@ type Owner struct {
 // ErrUnpublished means that the chain does not have the file as it stands.
 var ErrUnpublished = errors.New("the policy file is not published")
 
-// ErrSecret means that the home lacks the secret of a registered policy.
-var ErrSecret = errors.New("no policy secret")
+// ErrSecret means that the home lacks a policy's secret, or holds a wrong or
+// damaged one.
+var ErrSecret = errors.New("no usable policy secret")
 
 // Current returns the policy as the chain has it, provided that it was
 // published from this very file.
@@ -61,7 +62,7 @@ func (o Owner) compile(file *policyfile.File, last *pb.Epoch, epoch uint64) (*Po
 		return nil, fmt.Errorf("%w: %s is missing, or is not what policy %q was registered with", ErrSecret, secretPath(o.Home, file.Name), file.Name)
 	}
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("%w: %w", ErrSecret, err)
 	}
 	return Compile(o.Client.ChainID(), file, secret, epoch)
 }
