@@ -93,13 +93,13 @@ func (j *FileJournal) read() (arrivals []Arrival, whole, size int, err error) {
 		return nil, 0, 0, err
 	}
 	var format int
-	if _, err := fmt.Fscanf(bytes.NewReader(data), journalHeader, &format); err != nil || format < 1 {
+	_, rest, ended := bytes.Cut(data, []byte("\n"))
+	if _, err := fmt.Fscanf(bytes.NewReader(data), journalHeader, &format); err != nil || format < 1 || !ended {
 		return nil, 0, 0, fmt.Errorf("%s is not an arrival journal", j.path)
 	}
 	if format > journalFormat {
 		return nil, 0, 0, fmt.Errorf("%s has format %d, and this version reads up to %d: upgrade fairbind", j.path, format, journalFormat)
 	}
-	_, rest, _ := bytes.Cut(data, []byte("\n"))
 	for len(rest) >= recordHeader {
 		end := recordHeader + int64(binary.BigEndian.Uint32(rest[4:]))
 		if end > int64(len(rest)) || crc32.Checksum(rest[4:end], castagnoli) != binary.BigEndian.Uint32(rest) {

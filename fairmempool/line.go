@@ -119,6 +119,10 @@ func (u *usage) add(c *Command, sign int) {
 }
 
 func (u *usage) checkShare(c *Command, limits Limits) error {
+	// At the head of the line it would stop all that is behind it for ever.
+	if c.weight() > limits.MaxExecute {
+		return busyError(fmt.Sprintf("the command takes %d places, and a block executes %d", c.weight(), limits.MaxExecute))
+	}
 	if u.total+c.weight() > limits.Share {
 		return busyError(fmt.Sprintf("the validator's share of %d places is full", limits.Share))
 	}

@@ -1,6 +1,7 @@
 package fairmempool
 
 import (
+	"bytes"
 	"cmp"
 	"fmt"
 	"slices"
@@ -102,6 +103,13 @@ func (p *Pool) record(a Arrival) error {
 	return nil
 }
 
+func (p *Pool) sync() error {
+	if err := p.journal.Sync(); err != nil {
+		return fmt.Errorf("syncing the arrival journal: %w", err)
+	}
+	return nil
+}
+
 func (p *Pool) insert(c *Command, stamp int64) *entry {
 	e := &entry{Command: c, stamp: stamp}
 	p.entries[c.ID] = e
@@ -175,8 +183,8 @@ func (p *Pool) Report(step *Step) (Report, error) {
 		return Report{}, err
 	}
 	if dirty {
-		if err := p.journal.Sync(); err != nil {
-			return Report{}, fmt.Errorf("syncing the arrival journal: %w", err)
+		if err := p.sync(); err != nil {
+			return Report{}, err
 		}
 	}
 	return report, nil
@@ -248,8 +256,16 @@ func (p *Pool) Commit(step *Step) error {
 		blockStamp = p.stamp()
 	}
 	clear(p.blocks)
+	before := p.records
 	if err := p.markPublished(step.Published, blockStamp); err != nil {
 		return err
+	}
+	// A durable block is not replayed, so nothing would give these stamps again.
+	if p.records > before {
+		if err := p.sync(); err != nil {
+			return err
+		}
+		p.dirty = false
 	}
 	for _, w := range step.Execute {
 		if w.Publisher == p.self {
@@ -292,6 +308,7 @@ func (p *Pool) compact() error {
 	for _, e := range p.entries {
 		live = append(live, Arrival{Stamp: e.stamp, Tx: e.Tx})
 	}
+	slices.SortFunc(live, func(a, b Arrival) int { return cmp.Or(cmp.Compare(a.Stamp, b.Stamp), bytes.Compare(a.Tx, b.Tx)) })
 	if err := p.journal.Rewrite(live); err != nil {
 		return fmt.Errorf("compacting the arrival journal: %w", err)
 	}
