@@ -60,10 +60,11 @@ func (o Outcome) MarshalText() ([]byte, error) { return []byte(o.String()), nil 
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (o *Outcome) UnmarshalText(text []byte) error {
-	*o = Outcome(pb.Outcome_value[enumPrefix+strings.ToUpper(string(text))])
-	if o.String() != string(text) {
+	read := Outcome(pb.Outcome_value[enumPrefix+strings.ToUpper(string(text))])
+	if read.String() != string(text) {
 		return fmt.Errorf("unknown outcome %q", text)
 	}
+	*o = read
 	return nil
 }
 

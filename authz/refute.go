@@ -6,11 +6,22 @@ import (
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
-// Doomed returns the refusal that committed state already holds for a
-// publishable command without a verdict, or nil. For an agent's command it
-// names a fact from which Refute reaches the same refusal, so that a client
-// need not take a node's word. A hold may yet lapse, and so dooms nothing.
+// Doomed returns a refusal if a publishable command without a verdict can
+// succeed neither now nor later, or else nil. It names a fact from which Refute
+// reaches the same refusal, so that a client need not take a node's word; only
+// the limit on validators is beyond Refute, since no fact holds it. A hold may
+// yet lapse, and so dooms nothing.
 func (m Machine) Doomed(r Reader, c *Command) *Verdict {
+	if refusal := m.Screen(r, c); refusal != nil && refusal.Fact != "" {
+		return refusal
+	}
+	return nil
+}
+
+// Screen is the test for admission. Beyond what is Doomed, it refuses an owner's
+// or admin's command that would fail now but might not later: one that is ahead
+// of its turn, or from a former registrar. Such a refusal names no fact.
+func (m Machine) Screen(r Reader, c *Command) *Verdict {
 	var suspects []string
 	switch k := c.Body.Kind.(type) {
 	case *pb.Command_Publish:

@@ -92,7 +92,7 @@ func (l *Ledger) check(tx []byte, gate Gate) (*authz.Verdict, error) {
 			refusal = l.verify(view, c)
 		}
 		if refusal == nil {
-			refusal = l.machine.Doomed(view, c)
+			refusal = l.machine.Screen(view, c)
 		}
 		if refusal == nil && view.Err() == nil {
 			refusal = busy(gate.Admit(c))
