@@ -34,7 +34,7 @@ func OpenBadger(dir string) (DB, error) {
 	opts := badger.DefaultOptions(dir).WithLogger(nil).WithSyncWrites(true).
 		WithDetectConflicts(false).WithMetricsEnabled(false).
 		// A transaction may take 15% of this, and must hold the largest block.
-		WithMemTableSize(96 << 20).WithNumMemtables(2).
+		WithMemTableSize(128 << 20).WithNumMemtables(2).
 		WithNumLevelZeroTables(2).WithNumCompactors(2).
 		// Keys and values are mostly hashes. The page cache does the caching.
 		WithCompression(options.None).WithBlockCacheSize(0).

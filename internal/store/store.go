@@ -6,6 +6,7 @@ package store
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"strconv"
 
@@ -58,7 +59,11 @@ func Open(db DB) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	return s, s.head.Unmarshal(head)
+	// Without its head the store would pass for a new one, and be written over.
+	if head == nil || s.head.Unmarshal(head) != nil {
+		return nil, errors.New("the store is damaged: its head is missing or unreadable")
+	}
+	return s, nil
 }
 
 // Head returns the latest head, which the caller must not change. Its size is
