@@ -179,6 +179,10 @@ func checkGenesis(doc *cmttypes.GenesisDoc) (*Genesis, error) {
 	}
 	g := &Genesis{Doc: doc}
 	if err := userfile.DecodeJSON(doc.AppState, genesisFormat, &g.Params); err != nil {
+		// Its lines count from the start of app_state, not of the file.
+		if e, ok := errors.AsType[*userfile.LineError](err); ok {
+			err = e.Err
+		}
 		return nil, fmt.Errorf("app_state: %w", err)
 	}
 	if err := g.Params.validate(); err != nil {

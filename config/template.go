@@ -2,16 +2,19 @@ package config
 
 import (
 	"bytes"
+	"fmt"
+	"strings"
 	"text/template"
+	"unicode"
 )
 
 // The file spells out all that differs from CometBFT's defaults, so that an
 // unmodified cometbft binary can run from it too.
-var settingsTemplate = template.Must(template.New("config.toml").Parse(`# A Fairbind node's settings. Any CometBFT setting may be added. The
+var settingsTemplate = template.Must(template.New("config.toml").Funcs(template.FuncMap{"quote": quote}).Parse(`# A Fairbind node's settings. Any CometBFT setting may be added. The
 # environment overrides this file: rpc.laddr is FAIRBIND_RPC_LADDR.
-moniker = {{printf "%q" .Moniker}}
-log_level = "{{.LogLevel}}"
-log_format = "{{.LogFormat}}" # or "json"
+moniker = {{quote .Moniker}}
+log_level = {{quote .LogLevel}}
+log_format = {{quote .LogFormat}} # or "json"
 
 [app]
 # Undecided commands admitted per agent and per policy. 0 is the default.
@@ -19,11 +22,11 @@ agent_limit = {{.App.AgentLimit}}
 policy_limit = {{.App.PolicyLimit}}
 
 [rpc]
-laddr = {{printf "%q" .RPC.ListenAddress}}
+laddr = {{quote .RPC.ListenAddress}}
 
 [p2p]
-laddr = {{printf "%q" .P2P.ListenAddress}}
-persistent_peers = {{printf "%q" .P2P.PersistentPeers}}
+laddr = {{quote .P2P.ListenAddress}}
+persistent_peers = {{quote .P2P.PersistentPeers}}
 persistent_peers_max_dial_period = "{{.P2P.PersistentPeersMaxDialPeriod}}"
 pex = {{.P2P.PexReactor}}
 addr_book_strict = {{.P2P.AddrBookStrict}}
@@ -49,6 +52,19 @@ peer_gossip_sleep_duration = "{{.Consensus.PeerGossipSleepDuration}}"
 create_empty_blocks = {{.Consensus.CreateEmptyBlocks}}
 create_empty_blocks_interval = "{{.Consensus.CreateEmptyBlocksInterval}}"
 `))
+
+// quote writes a TOML string. Go's %q has escapes that TOML lacks.
+func quote(text string) string {
+	var out strings.Builder
+	for _, r := range text {
+		if r == '"' || r == '\\' || unicode.IsControl(r) {
+			fmt.Fprintf(&out, `\u%04X`, r)
+		} else {
+			out.WriteRune(r)
+		}
+	}
+	return `"` + out.String() + `"`
+}
 
 // Encode returns a settings file with the values that operators usually change.
 func (s *Settings) Encode() ([]byte, error) {

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -19,6 +20,9 @@ import (
 )
 
 const maxFileBytes = 1 << 20
+
+// decimal leaves out "" and "010", which would be read as 0 and 8.
+var decimal = regexp.MustCompile(`^(0|-?[1-9][0-9]*)$`)
 
 // Load fills the struct v, which holds the defaults. A key such as rpc.laddr
 // is FAIRBIND_RPC_LADDR in the environment. flags holds the keys that the
@@ -59,11 +63,18 @@ func Load[T any](path string, flags map[string]string, v *T) error {
 
 // refuseGuesses stops the conversions that would silently change a value.
 func refuseGuesses(from, to reflect.Value) (any, error) {
+	text, duration := from.Kind() == reflect.String, to.Type() == reflect.TypeFor[time.Duration]()
 	switch {
-	case to.Type() == reflect.TypeFor[time.Duration]() && from.Kind() != reflect.String && !from.IsZero():
+	case duration && !text && !from.IsZero():
 		return nil, fmt.Errorf(`%v needs quotes and a unit, such as "%[1]vs"`, from)
 	case to.CanInt() && (from.CanFloat() || from.Kind() == reflect.Bool):
 		return nil, fmt.Errorf("%v is not a whole number", from)
+	case to.CanInt() && !duration && text && !decimal.MatchString(from.String()):
+		return nil, fmt.Errorf("%q is not a whole number in plain digits", from)
+	case to.Kind() == reflect.Bool && (from.CanInt() || from.CanFloat() || (text && from.IsZero())):
+		return nil, fmt.Errorf("%#v is not true or false", from)
+	case to.Kind() == reflect.String && (from.CanFloat() || from.Kind() == reflect.Bool):
+		return nil, fmt.Errorf("%v needs quotes", from)
 	}
 	return from.Interface(), nil
 }
