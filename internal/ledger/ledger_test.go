@@ -86,15 +86,19 @@ func TestTheLargestBlockCommitsInBadger(t *testing.T) {
 		return c
 	}
 	const height = 1 << 40
+	places := config.MaxPlaces
+	if testing.Short() {
+		places /= 16
+	}
 	b := l.Begin(height, now)
 	b.Execute(p.Publish())
-	for i := range config.MaxPlaces {
+	for i := range places {
 		b.Execute(reserve(i, false))
 	}
 	commit(t, l, b)
 
 	b = l.Begin(height+1, now.Add(authz.MaxHoldMs*time.Millisecond))
-	for i := range config.MaxPlaces {
+	for i := range places {
 		if res := b.Execute(reserve(i, true)); res.Code != 0 {
 			t.Fatal(res.Log)
 		}
