@@ -129,6 +129,7 @@ func TestCheckReturnsTheNextLine(t *testing.T) {
 	step, err := checkDraft(func(d *draft) { d.publish("e") })
 	must(t, err)
 	want := slices.Concat(waiting(0, "c x:m"), waiting(1, "d x:m"), waiting(0, "e"))
+	want[2].Height = 8
 	if !bytes.Equal(step.Line.Hash(), want.Hash()) || len(step.Published) != 1 || step.Published[0].Height != 8 {
 		t.Errorf("the line is %v, and published is %v", step.Line, step.Published)
 	}

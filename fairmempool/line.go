@@ -2,6 +2,7 @@ package fairmempool
 
 import (
 	"crypto/sha256"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"slices"
@@ -39,7 +40,8 @@ func (l Line) Hash() []byte {
 	var buf []byte
 	for _, w := range l {
 		buf = append(append(buf[:0], w.ID...), byte(len(w.Publisher)))
-		buf = append(buf, w.Publisher...)
+		buf = binary.BigEndian.AppendUint64(append(buf, w.Publisher...), uint64(w.Height))
+		buf = binary.BigEndian.AppendUint32(buf, uint32(w.Index))
 		h.Write(buf)
 	}
 	return h.Sum(nil)

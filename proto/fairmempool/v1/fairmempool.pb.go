@@ -27,7 +27,7 @@ const _ = proto.GoGoProtoPackageIsVersion3 // please upgrade the proto package
 
 // Envelope is transaction 0 of every block that is not empty.
 type Envelope struct {
-	// The previous height's signed vote extensions, in the commit's order.
+	// The previous height's signed vote extensions, in any order.
 	Reports []*SignedReport `protobuf:"bytes,1,rep,name=reports,proto3" json:"reports,omitempty"`
 	// The commands that this block adds to the waiting list.
 	Published [][]byte `protobuf:"bytes,2,rep,name=published,proto3" json:"published,omitempty"`
