@@ -10,6 +10,8 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
+	"github.com/fairbind/fairbind/config"
+	"github.com/fairbind/fairbind/internal/testnet"
 )
 
 func TestOneFaultyNodeStopsNothing(t *testing.T) {
@@ -104,6 +106,20 @@ func TestRetriesSendTheSameBytes(t *testing.T) {
 	check(t, err)
 	if again.Tx != result.Tx || again.Height != result.Height || status.Held != 7 {
 		t.Errorf("after %+v, got %+v and %+v", result, again, status)
+	}
+}
+
+func TestANewChainAnswersBeforeItsHeartbeat(t *testing.T) {
+	t.Parallel()
+	network, err := testnet.Start(t.Context(), testnet.Options{
+		Home: t.TempDir(), Validators: 1,
+		Settings: func(_ int, s *config.Settings) { s.Consensus.CreateEmptyBlocksInterval = time.Hour },
+	})
+	check(t, err)
+	defer func() { check(t, network.Stop()) }()
+	governance, err := open(t, network.Client).Governance(t.Context())
+	if err != nil || len(governance.Validators) != 1 {
+		t.Errorf("got %v, %v", governance, err)
 	}
 }
 

@@ -53,11 +53,8 @@ func (c *Client) query(ctx context.Context, n node, path, data string) (*proven,
 	if err != nil {
 		return nil, err
 	}
-	h, err := c.header(ctx, n, answer.Height+1)
+	h, err := c.headerAbove(ctx, n, answer, p)
 	if err != nil {
-		return nil, err
-	}
-	if err := proof.CheckFact(p, string(answer.Key), answer.Value, h.appHash); err != nil {
 		return nil, err
 	}
 	f := new(pb.Fact)
@@ -66,6 +63,25 @@ func (c *Client) query(ctx context.Context, n node, path, data string) (*proven,
 	}
 	p.Header, p.Links = h.signed, h.links
 	return &proven{f, newReceipt(c.trust.ChainID, f, p)}, nil
+}
+
+// headerAbove returns a trusted header under which an answer's proof holds.
+func (c *Client) headerAbove(ctx context.Context, n node, answer *rpc.Answer, p *pb.Proof) (*header, error) {
+	at := func(height int64) (*header, error) {
+		h, err := c.header(ctx, n, height)
+		if err != nil {
+			return nil, err
+		}
+		return h, proof.CheckFact(p, string(answer.Key), answer.Value, h.appHash)
+	}
+	// After an empty first block a chain idles, with no second header until its
+	// heartbeat. The first header holds the same state.
+	if answer.Height == 1 {
+		if h, err := at(1); err == nil {
+			return h, nil
+		}
+	}
+	return at(answer.Height + 1)
 }
 
 // header waits for a header, which follows within a block of the fact under it.

@@ -5,6 +5,8 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"reflect"
+	"strings"
 	"time"
 
 	"github.com/fairbind/fairbind/authz"
@@ -135,8 +137,19 @@ func (c *Client) Verify(r *Receipt) error {
 	if err := wire.Decode(value, f); err != nil {
 		return fmt.Errorf("the fact is %w", err)
 	}
-	if *newReceipt(r.ChainID, f, p) != *r {
-		return errors.New("the receipt's fields do not match the fact that it proves")
+	if proved := newReceipt(r.ChainID, f, p); *proved != *r {
+		return fmt.Errorf("the receipt's %q does not match the fact that it proves", firstDifference(proved, r))
 	}
 	return nil
+}
+
+// firstDifference names a field as the file does.
+func firstDifference(a, b *Receipt) string {
+	for field, value := range reflect.ValueOf(*a).Fields() {
+		if !value.Equal(reflect.ValueOf(*b).FieldByIndex(field.Index)) {
+			name, _, _ := strings.Cut(field.Tag.Get("json"), ",")
+			return name
+		}
+	}
+	return ""
 }

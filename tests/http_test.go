@@ -33,7 +33,7 @@ func readReply(res *http.Response, err error) reply {
 	return reply{parts.Result, string(parts.Error)}
 }
 
-func get(node, path string) reply { return readReply(web.Get(node + "/" + path)) } //nolint:bodyclose // readReply does
+func get(node, path string) reply { return readReply(web.Get(node + "/" + path)) }
 
 // getTx and postTx are the two ways to send a command with curl.
 func getTx(node, method string, tx []byte) reply {
@@ -42,7 +42,7 @@ func getTx(node, method string, tx []byte) reply {
 
 func postTx(node, method string, tx []byte) reply {
 	body := fmt.Sprintf(`{"jsonrpc":"2.0","id":1,"method":%q,"params":{"tx":%q}}`, method, base64.StdEncoding.EncodeToString(tx))
-	return readReply(web.Post(node, "application/x-www-form-urlencoded", strings.NewReader(body))) //nolint:bodyclose // readReply does
+	return readReply(web.Post(node, "application/x-www-form-urlencoded", strings.NewReader(body)))
 }
 
 func resultOf[T any](t *testing.T, r reply) T {

@@ -59,7 +59,7 @@ func TestTimeoutIsUnknownAndStatusFindsTheVerdict(t *testing.T) {
 	// This passes requests on, and loses every answer.
 	lossy := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
 		if body, err := io.ReadAll(r.Body); err == nil {
-			readReply(web.Post(n.config.Nodes[0], "application/json", bytes.NewReader(body))) //nolint:bodyclose // readReply does
+			readReply(web.Post(n.config.Nodes[0], "application/json", bytes.NewReader(body)))
 		}
 		<-r.Context().Done()
 	}))

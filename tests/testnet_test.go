@@ -182,3 +182,20 @@ func TestSecondTestnetLeavesTheFirstAlone(t *testing.T) {
 		t.Errorf("client.toml became:\n%s", after)
 	}
 }
+
+func TestEnvironmentAppliesToANewTestnet(t *testing.T) {
+	t.Parallel()
+	home := t.TempDir()
+	cmd := command(t.Context(), home, "testnet", "--base-port", "0", "--validators", "1")
+	cmd.Env = append(cmd.Env, "FAIRBIND_LOG_LEVEL=info")
+	p, err := launch(cmd)
+	check(t, err)
+	check(t, p.awaitReady())
+	check(t, p.stop())
+	if log := readFile(t, home, "node0", "node.log"); !bytes.Contains(log, []byte("module=consensus")) {
+		t.Errorf("the log is not at level info:\n%s", log)
+	}
+	if settings := readFile(t, home, "node0", "config", "config.toml"); bytes.Contains(settings, []byte(`"info"`)) {
+		t.Errorf("the environment was saved:\n%s", settings)
+	}
+}

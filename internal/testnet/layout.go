@@ -95,6 +95,9 @@ func prepareNodes(opts Options) (*Layout, error) {
 		if err := l.write(l.Settings[i]); err != nil {
 			return nil, err
 		}
+		if l.Settings[i], err = reload(l.Settings[i]); err != nil {
+			return nil, err
+		}
 	}
 	l.Client.ChainID, l.Client.Trust = l.Genesis.Doc.ChainID, []string{fmt.Sprintf("%X", l.Genesis.Doc.ValidatorHash())}
 	return l, nil
@@ -163,6 +166,14 @@ func (l *Layout) write(s *config.Settings) error {
 		return nil
 	}
 	return userfile.Replace(s.GenesisFile(), genesis, 0o644)
+}
+
+// reload lets the environment override a settings file that was just written,
+// as it will on every later start.
+func reload(s *config.Settings) (*config.Settings, error) {
+	return config.LoadSettings(s.RootDir, map[string]string{
+		"p2p.laddr": s.P2P.ListenAddress, "rpc.laddr": s.RPC.ListenAddress, "p2p.persistent_peers": s.P2P.PersistentPeers,
+	})
 }
 
 // checkClientConfig refuses to replace what may be the only copy of a real

@@ -133,9 +133,10 @@ func (n *Network) Stop() error {
 		})
 	}
 	wg.Wait()
+	err := errors.Join(faults...)
 	for _, log := range n.logs {
-		faults = append(faults, log.Close())
+		err = errors.Join(err, log.Close())
 	}
 	n.logs = nil
-	return errors.Join(faults...)
+	return err
 }
