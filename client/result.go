@@ -26,6 +26,9 @@ type Result struct {
 	// this. Tx and Height are then that command's.
 	Repeat bool   `json:"repeat,omitzero"`
 	Reason string `json:"reason,omitzero"`
+	// Cause is the command whose fact refused this one before it reached a
+	// block.
+	Cause ID `json:"cause,omitzero"`
 	// Reservation, Amount and Deadline describe the reservation that a
 	// successful reserve, use or release was about.
 	Reservation ID     `json:"reservation,omitzero"`

@@ -258,7 +258,7 @@ func (s *submission) prove(ctx context.Context, n node, key string) (nodeState, 
 	if refusal == nil {
 		return refused, Result{}, errors.New("the fact that it names does not stand in the command's way")
 	}
-	result := Result{Outcome: refusal.Outcome, Tx: ID(s.command.ID), Height: fact.Height, Proven: true, Reason: refusal.Reason, Receipt: fact.receipt}
+	result := Result{Outcome: refusal.Outcome, Tx: ID(s.command.ID), Height: fact.Height, Proven: true, Reason: refusal.Reason, Cause: idOf(fact.Tx), Receipt: fact.receipt}
 	if refusal.Outcome == authz.Duplicate {
 		result = done(fact, true)
 	}

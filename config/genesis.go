@@ -137,14 +137,15 @@ func LoadGenesis(path string) (*Genesis, error) {
 	if err != nil {
 		return nil, err
 	}
-	g, err := parseGenesis(data)
+	g, err := ParseGenesis(data)
 	if err != nil {
 		return nil, userfile.InFile(path, err)
 	}
 	return g, nil
 }
 
-func parseGenesis(data []byte) (*Genesis, error) {
+// ParseGenesis is LoadGenesis for a file's content.
+func ParseGenesis(data []byte) (*Genesis, error) {
 	if err := userfile.CheckJSON(data); err != nil {
 		return nil, err
 	}

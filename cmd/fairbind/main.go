@@ -44,7 +44,8 @@ Exit codes: 0 done, 1 failure, 2 bad usage or input, 3 refused, 4 outcome unknow
 			c.submitCommand(), c.statusCommand(),
 		}},
 		{"Policy owners:", []*cobra.Command{c.policyCommand()}},
-		{"Checking:", []*cobra.Command{c.verifyCommand(), c.orderCommand()}},
+		{"Checking:", []*cobra.Command{c.verifyCommand(), c.explainCommand(), c.auditCommand(), c.orderCommand()}},
+		{"Validator operators:", []*cobra.Command{c.startCommand()}},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title})
 		for _, command := range group.commands {

@@ -42,7 +42,7 @@ func resultText(r client.Result) string {
 	if r.Amount > 1 {
 		amount = shown(r.Amount)
 	}
-	return fields("outcome", outcome, "tx", shown(r.Tx), "height", shown(r.Height), "amount", amount, "lapses", r.Deadline)
+	return fields("outcome", outcome, "tx", shown(r.Tx), "height", shown(r.Height), "cause", shown(r.Cause), "amount", amount, "lapses", r.Deadline)
 }
 
 // report prints a result, and saves its receipt if asked and it is a success.

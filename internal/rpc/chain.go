@@ -15,10 +15,16 @@ import (
 // ErrNotYet means that the node has not reached a height.
 var ErrNotYet = errors.New("the node has not reached that height")
 
+// ErrPruned means that the node does not keep a height.
+var ErrPruned = errors.New("the node does not keep that height")
+
 func atHeight[T any](ctx context.Context, n *Node, method string, height int64, more string, limit int64) (*T, error) {
 	raw, err := n.call(ctx, method, fmt.Sprintf(`"height":"%d"%s`, height, more), limit)
 	if Says(err, "must be less than or equal to the current blockchain height") {
 		return nil, ErrNotYet
+	}
+	if Says(err, "is not available, lowest height is") {
+		return nil, ErrPruned
 	}
 	if err != nil {
 		return nil, err
@@ -72,6 +78,19 @@ func (n *Node) Block(ctx context.Context, height int64) (*cmttypes.Block, error)
 		return nil, fmt.Errorf("the node has no block %d", height)
 	}
 	return res.Block, nil
+}
+
+// Genesis returns the node's genesis file.
+func (n *Node) Genesis(ctx context.Context) ([]byte, error) {
+	raw, err := n.call(ctx, "genesis", "", maxAnswer)
+	if err != nil {
+		return nil, err
+	}
+	var res struct {
+		Genesis json.RawMessage `json:"genesis"`
+	}
+	err = json.Unmarshal(raw, &res)
+	return res.Genesis, err
 }
 
 // Status says how far a node is.

@@ -30,8 +30,13 @@ type badgerDB struct {
 }
 
 // OpenBadger opens or creates the database in dir.
-func OpenBadger(dir string) (DB, error) {
-	opts := badger.DefaultOptions(dir).WithLogger(nil).WithSyncWrites(true).
+func OpenBadger(dir string) (DB, error) { return openBadger(dir, true) }
+
+// OpenScratch is OpenBadger for a state that need not survive a crash.
+func OpenScratch(dir string) (DB, error) { return openBadger(dir, false) }
+
+func openBadger(dir string, durable bool) (DB, error) {
+	opts := badger.DefaultOptions(dir).WithLogger(nil).WithSyncWrites(durable).
 		WithDetectConflicts(false).WithMetricsEnabled(false).
 		// A transaction may take 15% of this, and must hold the largest block.
 		WithMemTableSize(128 << 20).WithNumMemtables(2).
