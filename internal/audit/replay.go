@@ -135,8 +135,12 @@ func (r *replay) checkResults(b *cmttypes.Block) *Violation {
 	return nil
 }
 
+// timeFollows accepts both medians that CometBFT does.
 func timeFollows(b *cmttypes.Block, last *cmttypes.ValidatorSet) bool {
-	median, err := state.MedianTime(b.LastCommit, last)
+	if median, err := state.MedianTime(b.LastCommit, last); err == nil && b.Time.Equal(median) {
+		return true
+	}
+	median, err := state.MedianTimeLegacy(b.LastCommit, last) //nolint:staticcheck // a valid chain may hold such a block
 	return err == nil && b.Time.Equal(median)
 }
 
