@@ -1,11 +1,13 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"encoding/hex"
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/fairbind/fairbind/authz"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
@@ -96,7 +98,7 @@ func (c *Client) flaw(ctx context.Context, g *Grant, agent []byte) (string, erro
 const maxOpen = 64
 
 // credible picks the newest standing that enough nodes share, or failing that
-// the newest.
+// the one with the median total, which a liar cannot move far.
 func credible(newestFirst []standing, enough int) standing {
 	votes := map[string]int{}
 	for _, s := range newestFirst {
@@ -107,7 +109,9 @@ func credible(newestFirst []standing, enough int) standing {
 			return s
 		}
 	}
-	return newestFirst[0]
+	total := func(s standing) uint64 { return s.Account.GetHeld() + s.Account.GetUsed() }
+	byTotal := slices.SortedFunc(slices.Values(newestFirst), func(a, b standing) int { return cmp.Compare(total(a), total(b)) })
+	return byTotal[(len(byTotal)-1)/2]
 }
 
 func (s *Status) judge() {
@@ -155,28 +159,36 @@ func (c *Client) findReservation(ctx context.Context, holder *pb.Holder) (ID, er
 	if err != nil {
 		return ID{}, err
 	}
-	var open, latest []ID
+	// Any node may be behind or lying, so each candidate is proved, and ranked
+	// by what its proof shows before the number of nodes that name it.
+	const latest, open, unlapsed = 1, 1 << 10, 1 << 20
+	ranks := map[ID]int{}
 	for _, s := range all {
 		if len(s.Open) > 0 {
-			open = append(open, idOf(s.Open[0]))
-		}
-		if len(s.Latest) > 0 {
-			latest = append(latest, idOf(s.Latest))
+			ranks[idOf(s.Open[0])] += open
+		} else if len(s.Latest) > 0 {
+			ranks[idOf(s.Latest)] += latest
 		}
 	}
-	// Any node may be behind or lying, so each candidate is proved.
-	for i, id := range slices.Concat(open, latest) {
-		if i < len(open) && slices.Contains(open[:i], id) {
-			continue
-		}
+	var best ID
+	for id := range ranks {
 		r, err := c.lastWord(ctx, holder, id)
 		switch {
 		case errors.Is(err, ErrNotFound):
+			continue
 		case err != nil:
 			return ID{}, err
-		case i >= len(open) || r.Outcome == authz.Reserved:
-			return id, nil
+		case r.Outcome != authz.Reserved:
+			ranks[id] = ranks[id]%open + ranks[id]/open
+		case r.Deadline == "" || r.Deadline > timeText(time.Now().UnixMilli()):
+			ranks[id] += unlapsed
 		}
+		if ranks[id] > ranks[best] || best == (ID{}) {
+			best = id
+		}
+	}
+	if best != (ID{}) {
+		return best, nil
 	}
 	if len(all) < c.enough {
 		return ID{}, errors.New("too few nodes answered to find the reservation")

@@ -165,7 +165,7 @@ func (s *submission) unknown(latest []news, why string) Result {
 	case telling.result.Reason != "":
 		why += "; " + telling.result.Reason
 	}
-	return Result{Tx: ID(s.command.ID), Reason: why}
+	return Result{Tx: ID(s.command.ID), Reason: why, Signed: s.command.Tx}
 }
 
 // follow offers the command to one node and polls it, taking turns with the
@@ -238,7 +238,7 @@ func (s *submission) offer(ctx context.Context, n node) (nodeState, Result) {
 	}
 	s.doubt.Store(true)
 	if answer.Code == authz.Busy.Code() {
-		result.Outcome = authz.Busy
+		result.Outcome, result.Signed = authz.Busy, s.command.Tx
 		return busy, result
 	}
 	return refused, result

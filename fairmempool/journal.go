@@ -58,23 +58,26 @@ type FileJournal struct {
 }
 
 // OpenJournal opens or creates a journal file. It cuts off what follows the
-// last whole record, which a loss of power can leave, and says how many bytes
-// that was.
+// last whole record, which a loss of power can leave, keeps that in path.cut,
+// and says how many bytes it was.
 func OpenJournal(path string) (j *FileJournal, cut int, err error) {
 	j = &FileJournal{path: path}
-	_, whole, size, err := j.read()
+	_, whole, rest, err := j.read()
 	if errors.Is(err, fs.ErrNotExist) {
 		return j, 0, j.Rewrite(nil)
 	}
 	if err != nil {
 		return nil, 0, err
 	}
-	if whole < size {
+	if len(rest) > 0 {
+		if err := userfile.Replace(path+".cut", rest, 0o600); err != nil {
+			return nil, 0, err
+		}
 		if err := os.Truncate(path, int64(whole)); err != nil {
 			return nil, 0, err
 		}
 	}
-	return j, size - whole, j.reopen()
+	return j, len(rest), j.reopen()
 }
 
 func (j *FileJournal) reopen() (err error) {
@@ -87,18 +90,18 @@ func (j *FileJournal) reopen() (err error) {
 	return err
 }
 
-func (j *FileJournal) read() (arrivals []Arrival, whole, size int, err error) {
+func (j *FileJournal) read() (arrivals []Arrival, whole int, rest []byte, err error) {
 	data, err := os.ReadFile(j.path)
 	if err != nil {
-		return nil, 0, 0, err
+		return nil, 0, nil, err
 	}
 	var format int
 	_, rest, ended := bytes.Cut(data, []byte("\n"))
 	if _, err := fmt.Fscanf(bytes.NewReader(data), journalHeader, &format); err != nil || format < 1 || !ended {
-		return nil, 0, 0, fmt.Errorf("%s is not an arrival journal", j.path)
+		return nil, 0, nil, fmt.Errorf("%s is not an arrival journal", j.path)
 	}
 	if format > journalFormat {
-		return nil, 0, 0, fmt.Errorf("%s has format %d, and this version reads up to %d: upgrade fairbind", j.path, format, journalFormat)
+		return nil, 0, nil, fmt.Errorf("%s has format %d, and this version reads up to %d: upgrade fairbind", j.path, format, journalFormat)
 	}
 	for len(rest) >= recordHeader {
 		end := recordHeader + int64(binary.BigEndian.Uint32(rest[4:]))
@@ -111,7 +114,7 @@ func (j *FileJournal) read() (arrivals []Arrival, whole, size int, err error) {
 		}
 		arrivals, rest = append(arrivals, a), rest[end:]
 	}
-	return arrivals, len(data) - len(rest), len(data), nil
+	return arrivals, len(data) - len(rest), rest, nil
 }
 
 func appendRecord(buf []byte, a Arrival) []byte {

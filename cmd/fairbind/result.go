@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"encoding/base64"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -18,7 +19,6 @@ var hints = map[authz.Outcome]string{
 	authz.BadWitness:    "check that the grant is this key's, or ask the owner for a new one",
 	authz.NoReservation: `reserve first, or do both with "fairbind reserve --use"`,
 	authz.Expired:       "reserve again",
-	authz.Busy:          "try again shortly",
 }
 
 // outcomeError is nil for a success.
@@ -28,7 +28,10 @@ func outcomeError(r client.Result) error {
 	}
 	e := refused(fmt.Errorf("%s: %s", r.Outcome, r.Reason)).withHint(hints[r.Outcome])
 	if r.Outcome == authz.Unknown {
-		e.code, e.hint = exitUnknown, fmt.Sprintf(`ask again with "fairbind status %s"`, r.Tx)
+		e.code, e.hint = exitUnknown, `if you have the command, "fairbind submit" settles it; "fairbind status GRANT" shows the resource`
+	}
+	if len(r.Signed) > 0 {
+		e.hint = fmt.Sprintf(`ask with "fairbind status %s", or send the same command again with "fairbind submit TX_BASE64"; a new one could spend twice`, r.Tx)
 	}
 	return e
 }
@@ -42,7 +45,12 @@ func resultText(r client.Result) string {
 	if r.Amount > 1 {
 		amount = shown(r.Amount)
 	}
-	return fields("outcome", outcome, "tx", shown(r.Tx), "height", shown(r.Height), "cause", shown(r.Cause), "amount", amount, "lapses", r.Deadline)
+	height, cause := shown(r.Height), ""
+	if r.Cause != (client.ID{}) {
+		height, cause = "", fmt.Sprintf("%s, at height %d", r.Cause, r.Height)
+	}
+	return fields("outcome", outcome, "tx", shown(r.Tx), "height", height, "cause", cause, "amount", amount, "lapses", r.Deadline,
+		"tx_base64", base64.StdEncoding.EncodeToString(r.Signed))
 }
 
 // report prints a result, and saves its receipt if asked and it is a success.

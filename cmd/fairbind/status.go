@@ -19,7 +19,9 @@ func (c *cli) statusCommand() *cobra.Command {
 		Short: "Show how a grant stands, or what became of a command",
 		Long: `Show how a grant stands, or what became of a command.
 
-For a command, the exit code is the one that sending it gave or would have given.`,
+For a command, the exit code is 0 for a success on chain, 3 for a refusal on chain,
+and 4 if it has no verdict. One that was refused before it reached a block never
+gets a verdict; "fairbind submit" shows that refusal again.`,
 		Args: takes("a grant file or a tx hash"),
 		RunE: c.action(func(ctx context.Context, args []string) error {
 			if err := checkReceiptPath(receipt); err != nil {
