@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"math/bits"
 
+	"google.golang.org/protobuf/encoding/protowire"
+
 	"github.com/fairbind/fairbind/internal/wire"
 	pb "github.com/fairbind/fairbind/proto/fairmempool/v1"
 )
@@ -32,22 +34,41 @@ func (r Report) Encode() []byte {
 	return wire.Encode(&m)
 }
 
+// countStamps says how many stamps the generated decoder would allocate, if they
+// are laid out as Encode does it: packed in one field, which comes first.
+func countStamps(extension []byte) (stamps int, ok bool) {
+	if len(extension) == 0 {
+		return 0, true
+	}
+	packed, size := protowire.ConsumeBytes(extension[1:])
+	// The decoder would follow an unfinished number out of its field, and from
+	// there find fields that Count does not.
+	if uint64(extension[0]) != protowire.EncodeTag(1, protowire.BytesType) || len(packed) == 0 || packed[len(packed)-1] >= 0x80 {
+		return 0, false
+	}
+	for _, b := range packed {
+		if b < 0x80 {
+			stamps++
+		}
+	}
+	more, err := wire.Count(extension[1+size:], 1)
+	return stamps, err == nil && more == 0
+}
+
 // DecodeReport reads a vote extension about at most n commands.
 func DecodeReport(extension []byte, n int) (Report, error) {
 	if len(extension) > MaxReportSize(n) {
 		return Report{}, fmt.Errorf("report of %d bytes is too long for %d commands", len(extension), n)
 	}
-	// The generated decoder is given only what Encode could have written, so
-	// that it sizes its slice once.
-	if fields, err := wire.Count(extension, 1); err != nil || fields > 1 {
+	switch stamps, ok := countStamps(extension); {
+	case !ok:
 		return Report{}, errors.New("report is not valid protobuf in its canonical encoding")
+	case stamps > n:
+		return Report{}, fmt.Errorf("report covers %d commands, more than %d", stamps, n)
 	}
 	var m pb.Report
 	if err := wire.Decode(extension, &m); err != nil {
 		return Report{}, fmt.Errorf("report is %w", err)
-	}
-	if len(m.Deltas) > n {
-		return Report{}, fmt.Errorf("report covers %d commands, more than %d", len(m.Deltas), n)
 	}
 	if last := len(m.Held) - 1; last >= 0 && (m.Held[last] == 0 || last*8+bits.Len8(m.Held[last]) > len(m.Deltas)) {
 		return Report{}, errors.New("report has padded held bits")

@@ -47,7 +47,16 @@ func Decode(data []byte, m Message) error {
 func Count(data []byte, field ...protowire.Number) (int, error) {
 	count := 0
 	for len(data) > 0 {
-		number, kind, size := protowire.ConsumeField(data)
+		number, kind, tag := protowire.ConsumeTag(data)
+		if tag < 0 {
+			return 0, fmt.Errorf("not valid protobuf: %w", protowire.ParseError(tag))
+		}
+		// No schema has groups, and skipping nested ones takes a deep stack.
+		if kind == protowire.StartGroupType {
+			return 0, errors.New("not valid protobuf: it has a group")
+		}
+		data = data[tag:]
+		size := protowire.ConsumeFieldValue(number, kind, data)
 		switch {
 		case size < 0:
 			return 0, fmt.Errorf("not valid protobuf: %w", protowire.ParseError(size))
@@ -55,8 +64,7 @@ func Count(data []byte, field ...protowire.Number) (int, error) {
 		case len(field) == 1:
 			count++
 		case kind == protowire.BytesType:
-			_, _, tag := protowire.ConsumeTag(data)
-			inner, _ := protowire.ConsumeBytes(data[tag:])
+			inner, _ := protowire.ConsumeBytes(data)
 			n, err := Count(inner, field[1:]...)
 			if err != nil {
 				return 0, err
