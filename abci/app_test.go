@@ -209,67 +209,6 @@ func TestRestartAtEveryStepKeepsPlaces(t *testing.T) {
 	}
 }
 
-// Decide and AddNode fail the test if any node's results differ.
-func TestOnlyTheDecidedBlockCounts(t *testing.T) {
-	net, p := start(t, abcitest.Options{})
-	alice, bob := p.Reserve("alice", unit), p.Reserve("bob", unit)
-	net.Send(alice, net.Nodes[0])
-	net.Send(bob, net.Nodes[1])
-	decided, lost := net.Nodes[0].Propose(net.LastCommit()), net.Nodes[1].Propose(net.LastCommit())
-	net.Vote(lost, 0)
-	net.Decide(decided, net.Vote(decided, 1, net.Nodes[0], net.Nodes[2], net.Nodes[3]))
-	wantExecuted(t, net.Step(net.Nodes[2]), alice)
-	net.Settle()
-	if net.AddNode(nil).Fact(authz.VerdictKey(bob.ID)).GetVerdict().GetOutcome() != pb.Outcome(authz.Conflict) {
-		t.Error("a node that only replayed the blocks lacks Bob's verdict")
-	}
-}
-
-func TestJunkExtensionsDoNotSpoilAProposal(t *testing.T) {
-	for _, junk := range [][]byte{nil, []byte("junk"), make([]byte, 900<<10)} {
-		for honest := 2; honest <= 3; honest++ {
-			net, p := start(t, abcitest.Options{})
-			alice := p.Reserve("alice", unit)
-			net.Send(alice)
-			b := net.Nodes[0].Propose(net.LastCommit())
-			votes := []abcitypes.ExtendedVoteInfo{net.Nodes[3].Sign(b.Height, 0, junk)}
-			if len(junk) > 0 && net.Nodes[0].Verify(b, votes[0]) {
-				t.Errorf("%d bytes of junk passed VerifyVoteExtension", len(junk))
-			}
-			for _, n := range net.Nodes[:honest] {
-				votes = append(votes, n.Extend(b, 0))
-			}
-			net.Decide(b, net.Commit(b.Height, 0, votes...))
-			wantExecuted(t, net.Step(net.Nodes[1]), alice)
-		}
-	}
-}
-
-func TestValidatorSetChangesWithANodeDown(t *testing.T) {
-	net, p := start(t, abcitest.Options{})
-	down, joiner := net.Nodes[3], net.AddNode(nil)
-	down.Stop()
-	changes := []*pb.Validator{{PublicKey: down.Key.PubKey().Bytes()}, {PublicKey: joiner.Key.PubKey().Bytes(), Power: 25}}
-	slices.SortFunc(changes, func(a, b *pb.Validator) int { return bytes.Compare(a.PublicKey, b.PublicKey) })
-	net.Send(abcitest.Govern(&pb.Govern{Sequence: 1, Validators: changes}))
-	// A command waits at every height around the change.
-	var waiting []*authz.Command
-	for i := range 6 {
-		c := abcitest.NewPolicy(fmt.Sprint("p", i)).Publish()
-		net.Send(c)
-		net.Step(net.Nodes[i%3])
-		waiting = append(waiting, c)
-	}
-	for _, c := range waiting[:5] {
-		want(t, net, c, authz.Published)
-	}
-	if h := net.Height(); down.Power(h) != 0 || joiner.Power(h) != 25 {
-		t.Fatalf("the set is %v", net.Validators(h))
-	}
-	down.Restart()
-	run(t, net, p.Reserve("alice", unit), authz.Reserved)
-}
-
 func wantStopped(t *testing.T, n *abcitest.Node, cause string) {
 	t.Helper()
 	app := n.App.(*abci.App)

@@ -63,6 +63,8 @@ func TestValidatorUpdatesAreTheNetChange(t *testing.T) {
 	}
 }
 
+// vocdoni-node 280: a legal block was too big for one Badger transaction.
+//
 // Each command of the block reclaims a lapsed hold, reserves and uses, all under
 // the longest names, while a full share of the largest commands is published.
 func TestTheLargestBlockCommitsInBadger(t *testing.T) {
