@@ -23,6 +23,9 @@ const (
 	partCount = 4
 	// maxFacts keeps tlog's arithmetic far from overflow.
 	maxFacts = 1 << 60
+	// maxOpsBytes is room for the longest key and path. Empty hashes decode to
+	// many times their size, so it is checked first.
+	maxOpsBytes = 4096
 )
 
 // Leaf encodes a key and a value as CometBFT's merkle.ValueOp expects.
@@ -60,7 +63,8 @@ func Ops(h *pb.Head, index int64, key string, value []byte, path tlog.RecordProo
 // FromOps takes the audit paths out of what Ops made. It verifies nothing.
 func FromOps(ops *cmtcrypto.ProofOps) (*pb.Proof, error) {
 	var inLog, inApp cmtcrypto.ValueOp
-	if len(ops.GetOps()) != 2 || inLog.Unmarshal(ops.Ops[0].Data) != nil || inApp.Unmarshal(ops.Ops[1].Data) != nil {
+	if len(ops.GetOps()) != 2 || len(ops.Ops[0].Data)+len(ops.Ops[1].Data) > maxOpsBytes ||
+		inLog.Unmarshal(ops.Ops[0].Data) != nil || inApp.Unmarshal(ops.Ops[1].Data) != nil {
 		return nil, errors.New("the answer has no readable proof")
 	}
 	return &pb.Proof{

@@ -18,7 +18,7 @@ import (
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
-func must(t *testing.T, err error) {
+func must(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
@@ -42,7 +42,7 @@ func newSigners(name string) signers {
 }
 
 // sign returns a header that the first votes validators have signed.
-func (s signers) sign(t *testing.T, votes int, next signers, appHash []byte) *pb.SignedHeader {
+func (s signers) sign(t testing.TB, votes int, next signers, appHash []byte) *pb.SignedHeader {
 	at := time.Unix(1_800_000_000, 0).UTC()
 	header := &cmttypes.Header{
 		Version: cmtversion.Consensus{Block: version.BlockProtocol}, ChainID: "test", Height: 5, Time: at,
@@ -67,7 +67,7 @@ const key = "fact 2"
 var value = []byte("value")
 
 // provenFact returns the paths of the third of seven facts, and their app hash.
-func provenFact(t *testing.T) (*pb.Proof, []byte) {
+func provenFact(t testing.TB) (*pb.Proof, []byte) {
 	var leaves [][]byte
 	for i := range 7 {
 		leaves = append(leaves, Leaf(fmt.Sprint("fact ", i), value))
