@@ -49,7 +49,7 @@ func runAll(m *testing.M) (err error) {
 	return network.Stop()
 }
 
-func check(t *testing.T, err error) {
+func check(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)

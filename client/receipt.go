@@ -1,11 +1,15 @@
 package client
 
 import (
+	"bytes"
 	"encoding/base64"
 	"encoding/hex"
+	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"reflect"
+	"slices"
 	"strings"
 	"time"
 
@@ -106,10 +110,39 @@ func ParseReceipt(data []byte) (*Receipt, error) {
 		return nil, fmt.Errorf("not a usable receipt: it is over the limit of %d bytes", maxReceiptBytes)
 	}
 	r := new(Receipt)
-	if err := userfile.DecodeJSON(data, receiptFormat, r); err != nil {
+	err := userfile.DecodeJSON(data, receiptFormat, r)
+	if err == nil {
+		err = sameFields(data, r.Encode())
+	}
+	if err != nil {
 		return nil, fmt.Errorf("not a usable receipt: %w", err)
 	}
 	return r, nil
+}
+
+// sameFields refuses what encoding/json reads past and other readers do not: a
+// key or an id in another case, a null, and a zero that is added or left out.
+// Verify sees only the struct, so it could not vouch for those.
+func sameFields(file, encoded []byte) error {
+	var got, want map[string]json.RawMessage
+	if err := errors.Join(json.Unmarshal(file, &got), json.Unmarshal(encoded, &want)); err != nil {
+		return err
+	}
+	for _, name := range slices.Concat(slices.Sorted(maps.Keys(got)), slices.Sorted(maps.Keys(want))) {
+		if scalar(got[name]) != scalar(want[name]) {
+			return fmt.Errorf("%q is missing, or not as a receipt writes it", name)
+		}
+	}
+	return nil
+}
+
+// scalar undoes a string's escapes, which differ from one JSON writer to another.
+func scalar(raw json.RawMessage) string {
+	var text string
+	if bytes.HasPrefix(raw, []byte(`"`)) && json.Unmarshal(raw, &text) == nil {
+		return `"` + text
+	}
+	return string(raw)
 }
 
 // Encode returns the content of a receipt file.

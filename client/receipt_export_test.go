@@ -1,0 +1,4 @@
+package client
+
+// NewReceipt lets tests make receipts for chains that run on no network.
+var NewReceipt = newReceipt
