@@ -5,6 +5,7 @@ import (
 	"crypto/ed25519"
 	"fmt"
 	"slices"
+	"sync"
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/internal/wire"
@@ -14,8 +15,16 @@ import (
 
 // Key returns the private key that goes by a name.
 func Key(name string) ed25519.PrivateKey {
-	return ed25519.NewKeyFromSeed(wire.Hash("abcitest/key", []byte(name)))
+	key, ok := keys.Load(name)
+	if !ok {
+		key = ed25519.NewKeyFromSeed(wire.Hash("abcitest/key", []byte(name)))
+		keys.Store(name, key)
+	}
+	return slices.Clone(key.(ed25519.PrivateKey))
 }
+
+// keys remembers each name's key, which costs as much to derive as a signature.
+var keys sync.Map
 
 // Public returns the public half of Key.
 func Public(name string) []byte { return Key(name)[ed25519.SeedSize:] }

@@ -13,7 +13,6 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"testing"
 	"time"
 
 	abcitypes "github.com/cometbft/cometbft/abci/types"
@@ -29,6 +28,12 @@ import (
 
 // ChainID names every chain that this package makes or signs for.
 const ChainID = "abcitest"
+
+// TB is the part of testing.TB that a Net needs. Fatalf must not return.
+type TB interface {
+	Helper()
+	Fatalf(format string, args ...any)
+}
 
 // A Builder makes an application from its store and journal.
 type Builder func(abci.Options) (abcitypes.Application, error)
@@ -51,7 +56,7 @@ type Options struct {
 
 // NewGenesis returns the genesis of a Net. Unless tuned, anyone may register a
 // policy and the one admin is Key("admin").
-func NewGenesis(tb testing.TB, opts Options) *config.Genesis {
+func NewGenesis(tb TB, opts Options) *config.Genesis {
 	tb.Helper()
 	params := config.DefaultParams()
 	params.AnyoneMayRegister, params.Admins, params.AdminThreshold = true, []string{fmt.Sprintf("%x", Public("admin"))}, 1
@@ -67,7 +72,7 @@ func NewGenesis(tb testing.TB, opts Options) *config.Genesis {
 	}
 	genesis, err := config.NewGenesis(ChainID, time.Unix(1_800_000_000, 0), validators, params)
 	if err != nil {
-		tb.Fatal(err)
+		tb.Fatalf("%v", err)
 	}
 	return genesis
 }
@@ -85,7 +90,7 @@ type Net struct {
 	// Chain holds the decided blocks, from height 1.
 	Chain []*Decided
 
-	tb        testing.TB
+	tb        TB
 	admission config.Admission
 	// sets holds the validators of each height, from 1 to two past the chain.
 	sets [][]abcitypes.Validator
@@ -99,7 +104,7 @@ type Decided struct {
 }
 
 // New starts a chain's validators at genesis.
-func New(tb testing.TB, opts Options) *Net {
+func New(tb TB, opts Options) *Net {
 	tb.Helper()
 	g := NewGenesis(tb, opts)
 	n := &Net{Genesis: g, Now: g.Doc.GenesisTime, tb: tb, admission: opts.Admission}
@@ -238,13 +243,15 @@ func (n *Net) Vote(b *Block, round int32, voters ...*Node) abcitypes.ExtendedCom
 	return n.Commit(b.Height, round, votes...)
 }
 
-// Decide finalizes and commits a block on every running node, and fails the
-// test unless all agree on what it did. A millisecond then passes.
+// Decide finalizes and commits a block on every running node that does not lag,
+// and fails the test unless all agree on what it did. A millisecond then passes.
 func (n *Net) Decide(b *Block, commit abcitypes.ExtendedCommitInfo) *Decided {
 	n.tb.Helper()
 	d := &Decided{Block: b, Commit: commit}
 	for _, node := range n.Up() {
-		node.apply(d)
+		if !node.Lagging {
+			node.apply(d)
+		}
 	}
 	n.Chain = append(n.Chain, d)
 	n.sets = append(n.sets, amend(n.sets[len(n.sets)-1], d.Result.ValidatorUpdates))

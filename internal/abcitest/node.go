@@ -40,6 +40,8 @@ type Node struct {
 	Address []byte
 	// Skew is how far its clock is ahead of the true time.
 	Skew time.Duration
+	// Lagging keeps decided blocks from the node, until CatchUp.
+	Lagging bool
 	// App is nil while the node is stopped.
 	App abcitypes.Application
 	// Restart makes App from these.
@@ -84,10 +86,16 @@ func (n *Node) Restart() {
 	})
 	n.must("opening", err)
 	n.App = app
-	info, err := app.Info(context.Background(), &abcitypes.RequestInfo{})
+	n.CatchUp()
+}
+
+// CatchUp gives a running node the decided blocks that it lacks.
+func (n *Node) CatchUp() {
+	n.Lagging = false
+	info, err := n.App.Info(context.Background(), &abcitypes.RequestInfo{})
 	n.must("Info", err)
 	if info.LastBlockHeight == 0 {
-		_, err := app.InitChain(context.Background(), InitChainRequest(n.net.Genesis))
+		_, err := n.App.InitChain(context.Background(), InitChainRequest(n.net.Genesis))
 		n.must("InitChain", err)
 	} else if want := n.net.Chain[info.LastBlockHeight-1].Result.AppHash; !bytes.Equal(info.LastBlockAppHash, want) {
 		n.must("Info", fmt.Errorf("app hash %X is not the chain's %X", info.LastBlockAppHash, want))
