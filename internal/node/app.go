@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"path/filepath"
+	"strings"
 
 	abcicli "github.com/cometbft/cometbft/abci/client"
 	abcitypes "github.com/cometbft/cometbft/abci/types"
@@ -33,7 +34,7 @@ func Fair(opts abci.Options) (App, error) { return abci.New(opts) }
 func (n *Node) openApp(self []byte, build Builder) error {
 	dir := filepath.Join(n.settings.DBDir(), "fairbind")
 	// The store goes first, as its lock keeps a second process out.
-	db, err := store.OpenBadger(filepath.Join(dir, "store"))
+	db, err := openStore(filepath.Join(dir, "store"))
 	if err != nil {
 		return err
 	}
@@ -53,22 +54,44 @@ func (n *Node) openApp(self []byte, build Builder) error {
 	return err
 }
 
+// openStore gets past the empty files that Badger leaves if it is killed, or
+// its disk is full, between creating a file and sizing it. Badger refuses to
+// open at each such file, but sizes it as it does.
+func openStore(dir string) (db store.DB, err error) {
+	const attempts = 8
+	for range attempts {
+		if db, err = store.OpenBadger(dir); err == nil || !strings.HasSuffix(err.Error(), "Create a new file") {
+			break
+		}
+	}
+	return db, err
+}
+
 // clientCreator gives each of CometBFT's connections a lock of its own.
-type clientCreator struct{ app App }
+type clientCreator struct{ node *Node }
 
 func (c clientCreator) NewABCIClient() (abcicli.Client, error) {
-	return probingClient{abcicli.NewLocalClient(nil, c.app), c.app}, nil
+	return appClient{abcicli.NewLocalClient(nil, c.node.app), c.node}, nil
 }
 
-// probingClient tells the route /check_tx, which calls CheckTx, from the
-// mempool, which calls CheckTxAsync.
-type probingClient struct {
+type appClient struct {
 	abcicli.Client
-	app App
+	node *Node
 }
 
-func (c probingClient) CheckTx(ctx context.Context, req *abcitypes.RequestCheckTx) (*abcitypes.ResponseCheckTx, error) {
-	return c.app.Probe(ctx, req)
+// CheckTx serves the route /check_tx. The mempool calls CheckTxAsync.
+func (c appClient) CheckTx(ctx context.Context, req *abcitypes.RequestCheckTx) (*abcitypes.ResponseCheckTx, error) {
+	return c.node.app.Probe(ctx, req)
+}
+
+func (c appClient) FinalizeBlock(ctx context.Context, req *abcitypes.RequestFinalizeBlock) (*abcitypes.ResponseFinalizeBlock, error) {
+	res, err := c.Client.FinalizeBlock(ctx, req)
+	return res, c.node.fatal(err)
+}
+
+func (c appClient) Commit(ctx context.Context, req *abcitypes.RequestCommit) (*abcitypes.ResponseCommit, error) {
+	res, err := c.Client.Commit(ctx, req)
+	return res, c.node.fatal(err)
 }
 
 var errClosed = errors.New("the node has stopped")

@@ -2,6 +2,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -26,6 +27,10 @@ import (
 	"github.com/fairbind/fairbind/config"
 )
 
+// A stop gives up after these times, since Badger retries for ever to close a
+// store that it cannot write. The files are then as after a kill.
+const stopLimit, faultStopLimit = time.Minute, 2 * time.Second
+
 // Options say how to run a node.
 type Options struct {
 	Settings *config.Settings
@@ -42,6 +47,10 @@ type Node struct {
 	app      App
 	engine   *cmtnode.Node
 
+	// healthy ends with the first fault, which is its cause.
+	healthy context.Context
+	fail    context.CancelCauseFunc
+
 	// cleanups run in reverse order when the node stops.
 	cleanups []func() error
 	stopping chan struct{}
@@ -53,9 +62,10 @@ type Node struct {
 // Start opens a node's home and joins its network.
 func Start(opts Options) (_ *Node, err error) {
 	n := &Node{settings: opts.Settings, stopping: make(chan struct{}), done: make(chan struct{})}
+	n.healthy, n.fail = context.WithCancelCause(context.Background())
 	defer func() {
 		if err != nil {
-			n.stop(nil)
+			n.stop(err)
 		}
 	}()
 	if n.genesis, err = config.LoadGenesis(n.settings.GenesisFile()); err != nil {
@@ -67,6 +77,7 @@ func Start(opts Options) (_ *Node, err error) {
 	if n.logger, err = newLogger(n.settings, opts.Log); err != nil {
 		return nil, err
 	}
+	n.logger = watchedLog{n.logger, n}
 	if err := CheckPorts(n.settings); err != nil {
 		return nil, err
 	}
@@ -78,8 +89,13 @@ func Start(opts Options) (_ *Node, err error) {
 		return nil, err
 	}
 	engine := &n.settings.Config
+	if cut, err := mendWAL(engine.Consensus.WalFile()); err != nil {
+		return nil, err
+	} else if cut > 0 {
+		n.logger.Error("cut an unfinished end off the consensus WAL", "bytes", cut)
+	}
 	genesis := func() (*cmttypes.GenesisDoc, error) { return n.genesis.Doc, nil }
-	n.engine, err = cmtnode.NewNode(engine, signer, nodeKey, clientCreator{n.app}, genesis, n.openEngineDB,
+	n.engine, err = cmtnode.NewNode(engine, watchedSigner{signer, n}, nodeKey, clientCreator{n}, genesis, n.openEngineDB,
 		cmtnode.DefaultMetricsProvider(engine.Instrumentation), n.logger)
 	if err != nil {
 		return nil, err
@@ -155,12 +171,12 @@ func (n *Node) openEngineDB(ctx *cmtconfig.DBContext) (dbm.DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	guarded := &engineDB{DB: db}
+	guarded := &engineDB{DB: watchedDB{db, n, ctx.ID}}
 	n.onStop(guarded.close)
 	return guarded, nil
 }
 
-// supervise stops the node when the application or consensus fails. Left
+// supervise stops the node when the application, consensus or a write fails. Left
 // alone, CometBFT would keep serving RPC from a chain that has halted.
 func (n *Node) supervise(env *rpccore.Environment) error {
 	state, ok := env.ConsensusState.(*consensus.State)
@@ -183,8 +199,10 @@ func (n *Node) supervise(env *rpccore.Environment) error {
 		case <-n.stopping:
 		case <-n.app.Failed():
 			n.stop(n.app.Err())
+		case <-n.healthy.Done():
+			n.stop(context.Cause(n.healthy))
 		case <-halted:
-			n.stop(errors.Join(errors.New("consensus has halted; the log has the cause"), n.app.Err()))
+			n.stop(cmp.Or(n.app.Err(), context.Cause(n.healthy), errors.New("consensus has halted; the log has the cause")))
 		}
 	}()
 	return nil
@@ -209,11 +227,23 @@ func (n *Node) onStop(cleanup func() error) { n.cleanups = append(n.cleanups, cl
 func (n *Node) stop(cause error) {
 	n.stopOnce.Do(func() {
 		close(n.stopping)
-		n.err = cause
-		for _, cleanup := range slices.Backward(n.cleanups) {
-			if err := cleanup(); n.err == nil {
-				n.err = err
+		cleaned := make(chan error, 1)
+		go func() {
+			var first error
+			for _, cleanup := range slices.Backward(n.cleanups) {
+				first = cmp.Or(first, cleanup())
 			}
+			cleaned <- first
+		}()
+		limit := stopLimit
+		if cause != nil {
+			limit = faultStopLimit
+		}
+		select {
+		case err := <-cleaned:
+			n.err = cmp.Or(cause, err)
+		case <-time.After(limit):
+			n.err = cmp.Or(cause, fmt.Errorf("the node did not close its files within %s; check the disk", limit))
 		}
 		close(n.done)
 	})

@@ -1,0 +1,50 @@
+package node
+
+import (
+	"encoding/binary"
+	"errors"
+	"hash/crc32"
+	"io/fs"
+	"os"
+)
+
+// A record of CometBFT's WAL is crc32c(4) length(4) data(length), in big-endian.
+const (
+	walHeader = 8
+	// maxWALRecord is a little above CometBFT's own limit.
+	maxWALRecord = 1<<20 + 1<<10
+)
+
+// mendWAL cuts off half a record, which a kill or a failed write can leave at
+// the end of the WAL, and says how many bytes that was. CometBFT does so only
+// if it replays the WAL. After block sync it appends instead, and at the next
+// crash cannot read back the votes and the lock that follow the tear. Other
+// damage is left to CometBFT, which keeps a copy when it repairs.
+func mendWAL(path string) (cut int, err error) {
+	// CometBFT starts a new file every 10 MB, and between records.
+	data, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return 0, nil
+	}
+	if err != nil {
+		return 0, err
+	}
+	rest, table := data, crc32.MakeTable(crc32.Castagnoli)
+	for len(rest) >= walHeader {
+		end := walHeader + int64(binary.BigEndian.Uint32(rest[4:]))
+		if end > maxWALRecord {
+			return 0, nil
+		}
+		if end > int64(len(rest)) {
+			break
+		}
+		if crc32.Checksum(rest[walHeader:end], table) != binary.BigEndian.Uint32(rest) {
+			return 0, nil
+		}
+		rest = rest[end:]
+	}
+	if len(rest) == 0 {
+		return 0, nil
+	}
+	return len(rest), os.Truncate(path, int64(len(data)-len(rest)))
+}
