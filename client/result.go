@@ -34,9 +34,9 @@ type Result struct {
 	Reservation ID     `json:"reservation,omitzero"`
 	Amount      uint64 `json:"amount,omitzero"`
 	Deadline    string `json:"deadline,omitzero"`
-	// Signed is the command itself, if its outcome is unknown or busy. Submit it
-	// again rather than sign a new one, which could spend a second time.
-	Signed []byte `json:"tx_base64,omitzero"`
+	// Signed is the command itself, in base64, if its outcome is unknown or
+	// busy. Submit it again rather than sign a new one, which could spend twice.
+	Signed string `json:"tx_base64,omitzero"`
 	// Receipt proves what a successful command wrote, or what refused it.
 	Receipt *Receipt `json:"-"`
 }

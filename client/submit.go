@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"encoding/base64"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -165,8 +166,10 @@ func (s *submission) unknown(latest []news, why string) Result {
 	case telling.result.Reason != "":
 		why += "; " + telling.result.Reason
 	}
-	return Result{Tx: ID(s.command.ID), Reason: why, Signed: s.command.Tx}
+	return Result{Tx: ID(s.command.ID), Reason: why, Signed: s.signed()}
 }
+
+func (s *submission) signed() string { return base64.StdEncoding.EncodeToString(s.command.Tx) }
 
 // follow offers the command to one node and polls it, taking turns with the
 // others, until the context ends.
@@ -238,7 +241,7 @@ func (s *submission) offer(ctx context.Context, n node) (nodeState, Result) {
 	}
 	s.doubt.Store(true)
 	if answer.Code == authz.Busy.Code() {
-		result.Outcome, result.Signed = authz.Busy, s.command.Tx
+		result.Outcome, result.Signed = authz.Busy, s.signed()
 		return busy, result
 	}
 	return refused, result

@@ -2,7 +2,6 @@ package main
 
 import (
 	"bytes"
-	"encoding/base64"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -30,7 +29,7 @@ func outcomeError(r client.Result) error {
 	if r.Outcome == authz.Unknown {
 		e.code, e.hint = exitUnknown, `if you have the command, "fairbind submit" settles it; "fairbind status GRANT" shows the resource`
 	}
-	if len(r.Signed) > 0 {
+	if r.Signed != "" {
 		e.hint = fmt.Sprintf(`ask with "fairbind status %s", or send the same command again with "fairbind submit TX_BASE64"; a new one could spend twice`, r.Tx)
 	}
 	return e
@@ -50,7 +49,7 @@ func resultText(r client.Result) string {
 		height, cause = "", fmt.Sprintf("%s, at height %d", r.Cause, r.Height)
 	}
 	return fields("outcome", outcome, "tx", shown(r.Tx), "height", height, "cause", cause, "amount", amount, "lapses", r.Deadline,
-		"tx_base64", base64.StdEncoding.EncodeToString(r.Signed))
+		"tx_base64", r.Signed)
 }
 
 // report prints a result, and saves its receipt if asked and it is a success.
