@@ -9,8 +9,7 @@ import (
 	"github.com/fairbind/fairbind/authz"
 )
 
-func TestKillLosesNoVerdictAndNoPlaceInLine(t *testing.T) {
-	t.Parallel()
+func killLosesNothing(t *testing.T) {
 	c := newCluster(t)
 	c.start(everyNode...)
 	seed := faultSeed(t)

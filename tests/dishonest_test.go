@@ -68,8 +68,7 @@ func (d *misdeeds) read(c *cluster, cheat int, from, to int64, firsts, seconds [
 	d.rejected = strings.Count(c.procs[0].printed(), "rejected a proposal")
 }
 
-func TestFirstArrivalBeatsADishonestValidator(t *testing.T) {
-	t.Parallel()
+func firstArrivalBeatsACheat(t *testing.T) {
 	const cheat, atOnce = 3, 10
 	// A quick heartbeat keeps the turn to propose moving between races.
 	c := newCluster(t, "FAIRBIND_CONSENSUS_CREATE_EMPTY_BLOCKS_INTERVAL=80ms", "FAIRBIND_CONSENSUS_TIMEOUT_PROPOSE=3s")

@@ -16,8 +16,10 @@ import (
 // sick is the node whose disk fails.
 const sick = 3
 
-func TestFailingDiskStopsTheNodeAndItRecovers(t *testing.T) {
-	t.Parallel()
+// Only Linux can set a limit on a process that is running.
+func init() { faultScenarios["disk"] = failingDiskStopsTheNode }
+
+func failingDiskStopsTheNode(t *testing.T) {
 	c := newCluster(t)
 	c.spawn(sick, c.faulty(sick, "-fail", "append"))
 	c.start(allBut(sick)...)

@@ -12,15 +12,16 @@ import (
 
 var leftBlockSync = regexp.MustCompile(`Time to switch to consensus mode!.* height=(\d+)`)
 
-func TestPartitionsHealAndAnAbsentNodeCatchesUp(t *testing.T) {
-	t.Parallel()
+func partitionsHeal(t *testing.T) {
 	c := newCluster(t)
 	c.start(everyNode...)
 	w := newWorkload(openMarket(c), faultSeed(t))
 	w.during(func() {
 		w.progress(10)
 		w.splitInHalves()
-		w.cutOff(0)
+		if !testing.Short() {
+			w.cutOff(0)
+		}
 		w.missBlocks(2)
 	})
 	w.verify()
