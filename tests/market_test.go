@@ -9,6 +9,7 @@ import (
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/internal/policy"
 	"github.com/fairbind/fairbind/internal/policyfile"
+	"github.com/fairbind/fairbind/internal/rpc"
 )
 
 const (
@@ -38,7 +39,13 @@ type market struct {
 
 func openMarket(c *cluster) *market {
 	c.t.Helper()
-	c.reach(1, everyNode...)
+	for i, n := range c.nodes {
+		// A node stores a block before its application has it.
+		c.await(i, "answers queries", func(s rpc.Status) bool {
+			_, err := n.Query(c.t.Context(), rpc.Query{Path: rpc.PathHead})
+			return err == nil && !s.CatchingUp
+		})
+	}
 	m := &market{cluster: c, agents: c.clientOf(everyNode...)}
 	text := fmt.Appendf(nil, "policy: market\nagents: {a: \"%x\", b: \"%x\", c: \"%x\"}\nresources:\n", marketKey(0).Public(), marketKey(1).Public(), marketKey(2).Public())
 	for i := range marketSize {

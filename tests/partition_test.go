@@ -74,10 +74,12 @@ func (w *workload) missBlocks(i int) {
 	w.reach(missed, allBut(i)...)
 	w.start(i)
 	w.reach(missed, i)
-	match := leftBlockSync.FindStringSubmatch(w.procs[i].printed())
-	if match == nil {
-		w.t.Fatalf("node %d did not log the end of block sync", i)
-	}
+	// The log comes through a pipe, and can lag behind RPC.
+	var match []string
+	eventually(w.t, "the node logs the end of block sync", func() bool {
+		match = leftBlockSync.FindStringSubmatch(w.procs[i].printed())
+		return match != nil
+	})
 	next, err := strconv.ParseInt(match[1], 10, 64)
 	check(w.t, err)
 	// Block sync leaves the last two blocks to consensus.
