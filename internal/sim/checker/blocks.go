@@ -1,0 +1,140 @@
+package checker
+
+import (
+	"maps"
+	"math/big"
+	"slices"
+
+	pb "github.com/fairbind/fairbind/proto/fairmempool/v1"
+)
+
+// A Block is a decided block with its results.
+type Block struct {
+	TimeMs   int64
+	Proposer int
+	// LastRound is the round of its commit for the block before.
+	LastRound int32
+	Txs       [][]byte
+	// Outcomes names the verdict of each transaction after the envelope.
+	Outcomes []string
+	// Nodes gives the index behind each validator's address.
+	Nodes map[string]int
+	// Powers is the set that the application chose for two heights later.
+	Powers map[int]int64
+}
+
+func (k *Checker) envelope(txs [][]byte) *pb.Envelope {
+	e := new(pb.Envelope)
+	if len(txs) > 0 && e.Unmarshal(txs[0]) != nil {
+		k.Fail(Evidence, "a decided block has no envelope")
+	}
+	return e
+}
+
+// Decided takes the next block of the chain.
+func (k *Checker) Decided(b Block) {
+	height, envelope := k.height(), k.envelope(b.Txs)
+	t := k.audit(b, envelope.Reports)
+	for i, outcome := range b.Outcomes {
+		c := k.byTx[string(b.Txs[i+1])]
+		if !slices.Contains(k.Waiting, c) || c.Executed != 0 {
+			k.Fail(Safety, "block %d executes %v, which was not waiting", height, c)
+		}
+		c.Executed, c.Outcome, c.position = height, outcome, k.executed
+		k.executed++
+		k.judge(c, b.TimeMs)
+	}
+	k.Waiting = slices.DeleteFunc(slices.Clone(k.Waiting), func(c *Command) bool { return c.Executed != 0 })
+	for _, tx := range envelope.Published {
+		c := k.byTx[string(tx)]
+		c.Published, c.Publisher = height, b.Proposer
+		k.Waiting = append(k.Waiting, c)
+	}
+	if !maps.Equal(b.Powers, k.model.powers) {
+		k.Fail(Verdicts, "block %d leads to the validators %v, not %v", height, b.Powers, k.model.powers)
+	}
+	k.blocks, k.sets = append(k.blocks, t), append(k.sets, b.Powers)
+}
+
+// audit compares a block's reports with the votes that were really cast.
+func (k *Checker) audit(b Block, reports []*pb.SignedReport) *tally {
+	height, t := k.height(), &tally{line: k.Waiting}
+	powers, seen := k.sets[height-1], map[int]bool{}
+	var signed, total int64
+	for _, power := range powers {
+		total += power
+	}
+	for _, r := range reports {
+		node := b.Nodes[string(r.Validator)]
+		cast, voted := k.cast[voteAt{node, height - 1, b.LastRound}]
+		if seen[node] || !k.faulty[node] && (!voted || cast != string(r.Report)) {
+			k.Fail(Evidence, "block %d has a report of node %d that is repeated, or not its vote in round %d", height, node, b.LastRound)
+		}
+		seen[node] = true
+		signed += powers[node]
+		var report pb.Report
+		if report.Unmarshal(r.Report) == nil && len(report.Deltas) == len(t.line) {
+			for i := 1; i < len(report.Deltas); i++ {
+				report.Deltas[i] += report.Deltas[i-1]
+			}
+			t.ballots = append(t.ballots, ballot{powers[node], report.Deltas})
+		}
+	}
+	if len(b.Outcomes) > 0 && 3*signed <= 2*total {
+		k.Fail(Evidence, "block %d executes on reports with %d of %d power", height, signed, total)
+	}
+	return t
+}
+
+// A tally holds a block's reports on the list that waited before it.
+type tally struct {
+	line    []*Command
+	ballots []ballot
+	// reach has, for each command, a bit for each that it has a path to.
+	reach []big.Int
+}
+
+type ballot struct {
+	power  int64
+	stamps []int64
+}
+
+// sameBatch reports whether majorities between rivals lead from a to b and back.
+func (t *tally) sameBatch(a, b *Command) bool {
+	i, j := slices.Index(t.line, a), slices.Index(t.line, b)
+	if i < 0 || j < 0 {
+		return false
+	}
+	if t.reach == nil {
+		t.close()
+	}
+	return t.reach[i].Bit(j) == 1 && t.reach[j].Bit(i) == 1
+}
+
+// close draws every edge, and then every path by Warshall's algorithm.
+func (t *tally) close() {
+	t.reach = make([]big.Int, len(t.line))
+	for i, a := range t.line {
+		for j, b := range t.line {
+			if rivals(a, b) && t.ahead(i, j) >= t.ahead(j, i) {
+				t.reach[i].SetBit(&t.reach[i], j, 1)
+			}
+		}
+	}
+	for via := range t.reach {
+		for i := range t.reach {
+			if t.reach[i].Bit(via) == 1 {
+				t.reach[i].Or(&t.reach[i], &t.reach[via])
+			}
+		}
+	}
+}
+
+func (t *tally) ahead(i, j int) (power int64) {
+	for _, b := range t.ballots {
+		if b.stamps[i] < b.stamps[j] {
+			power += b.power
+		}
+	}
+	return power
+}

@@ -1,0 +1,171 @@
+package checker
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+)
+
+// The premises. A check says something only where its premise holds.
+const (
+	firstArrival     = "premise: first arrival"
+	firstCensored    = "premise: first arrival, a rival published sooner"
+	firstAcrossSets  = "premise: first arrival, across a change of validators"
+	batchOrder       = "premise: batch order"
+	overtakenInBatch = "premise: batch order, overtaken inside the batch"
+	updateRace       = "premise: batch order, between an update and a reserve"
+	separation       = "premise: separation"
+	separatedInBatch = "premise: separation, inside one batch"
+	firstK           = "premise: first k of a budget"
+	liveness         = "premise: liveness"
+	livenessAlone    = "premise: liveness, admitted by one validator only"
+	doomedExecuted   = "premise: refused as doomed, yet executed"
+	arrivedInBlock   = "arrival: in a block"
+	arrivalLost      = "arrival: undone by a loss of power"
+)
+
+// Coverage lists all that a Checker counts.
+func Coverage() []string {
+	names := []string{
+		firstArrival, firstCensored, firstAcrossSets, batchOrder, overtakenInBatch, updateRace, separation,
+		separatedInBatch, firstK, liveness, livenessAlone, doomedExecuted, arrivedInBlock, arrivalLost,
+	}
+	for _, outcome := range slices.Concat(successes, refusals) {
+		names = append(names, "verdict: "+outcome)
+	}
+	return names
+}
+
+func (k *Checker) count(name string, happened bool) {
+	if happened {
+		k.Counts[name]++
+	}
+}
+
+// Owed returns those of the first n commands that a correct validator admitted
+// and that have no verdict. A node outside the set never proposes, so what it
+// alone admitted is not owed.
+func (k *Checker) Owed(n int) []*Command {
+	return slices.DeleteFunc(slices.Clone(k.commands[:n]), func(c *Command) bool {
+		for node := range c.admitted {
+			if k.sets[k.height()][node] > 0 {
+				return c.Executed != 0
+			}
+		}
+		return true
+	})
+}
+
+// Finish checks the guarantees of order, and liveness for the first n commands.
+func (k *Checker) Finish(n int) {
+	for _, c := range k.Owed(n) {
+		k.Fail(Liveness, "%v was admitted at %v, and has no verdict at height %d", c, c.admitted, k.height())
+	}
+	for _, c := range k.commands {
+		k.count(liveness, c.Executed != 0 && len(c.admitted) > 0)
+		k.count(livenessAlone, c.Executed != 0 && len(c.admitted) == 1)
+		k.count(doomedExecuted, c.Executed != 0 && c.doomed)
+		if c.doomed && succeeded(c.Outcome) {
+			k.Fail(Verdicts, "%v was refused as doomed, and then got %s", c, c.Outcome)
+		}
+		k.checkOrder(c)
+	}
+	k.checkBudgets()
+}
+
+// checkOrder checks what was promised to a.
+func (k *Checker) checkOrder(a *Command) {
+	nodes, first := k.electorate(a), true
+	var contenders []*Command
+	for _, b := range k.commands {
+		// A rival that was decided before a existed is no part of its race.
+		if !rivals(a, b) || b.Executed != 0 && b.Executed < a.born {
+			continue
+		}
+		if !before(nodes, a, b) {
+			first = false
+		} else if b.Executed != 0 {
+			contenders = append(contenders, b)
+			k.checkPair(nodes, a, b)
+		}
+	}
+	if !first || len(contenders) == 0 {
+		return
+	}
+	k.count(firstArrival, true)
+	k.count(firstCensored, slices.ContainsFunc(contenders, func(b *Command) bool { return b.Published < a.Published }))
+	k.count(firstAcrossSets, a.Executed != 0 && !maps.Equal(k.sets[a.born], k.sets[a.Executed-1]))
+	for _, b := range contenders {
+		if b.position < a.position {
+			k.overtaken(FirstArrival, a, b)
+		}
+	}
+}
+
+// checkPair checks an executed b that all the nodes received after its rival a.
+func (k *Checker) checkPair(nodes map[int]bool, a, b *Command) {
+	overtook, together := b.position < a.position, k.blocks[b.Executed-1].sameBatch(a, b)
+	k.count(batchOrder, true)
+	k.count(overtakenInBatch, overtook && together)
+	k.count(updateRace, (a.Kind == Publish) != (b.Kind == Publish))
+	if overtook && !together {
+		k.overtaken(BatchOrder, a, b)
+	}
+	if k.separated(nodes, a, b) {
+		k.count(separation, true)
+		k.count(separatedInBatch, together)
+		if overtook {
+			k.overtaken(Separation, a, b)
+		}
+	}
+}
+
+func (k *Checker) overtaken(property string, a, b *Command) {
+	k.Fail(property, "%v, received at %v, was overtaken in block %d by %v, received at %v", a, a.received, b.Executed, b, b.received)
+}
+
+// checkBudgets looks at each budget of k irrevocable units for which more than
+// k unit reserves arrived well apart, with no update to spoil them.
+func (k *Checker) checkBudgets() {
+	var budgets []resource
+	queues := map[resource][]*Command{}
+	for _, c := range k.commands {
+		if key := (resource{c.Policy, c.Resource}); c.Kind == Reserve && c.Executed != 0 && c.Ceiling > 1 && c.HoldMs == 0 {
+			if queues[key] = append(queues[key], c); len(queues[key]) == 1 {
+				budgets = append(budgets, key)
+			}
+		}
+	}
+	for _, key := range budgets {
+		queue := queues[key]
+		slices.SortStableFunc(queue, func(a, b *Command) int {
+			return cmp.Compare(slices.Min(slices.Collect(maps.Values(a.received))), slices.Min(slices.Collect(maps.Values(b.received))))
+		})
+		units := int(queue[0].Ceiling)
+		if len(queue) <= units || !k.orderly(queue) {
+			continue
+		}
+		k.count(firstK, true)
+		for i, c := range queue {
+			if succeeded(c.Outcome) != (i < units) {
+				k.Fail(FirstK, "%v arrived as number %d for %d units, and got %s", c, i+1, units, c.Outcome)
+			}
+		}
+	}
+}
+
+func (k *Checker) orderly(queue []*Command) bool {
+	for i, a := range queue {
+		spoils := func(u *Command) bool {
+			return u.Outcome == "published" && u.Policy == a.Policy && u.Number > a.Number && u.position < a.position
+		}
+		if a.Amount != 1 || a.Ceiling != queue[0].Ceiling || slices.ContainsFunc(k.commands, spoils) {
+			return false
+		}
+		nodes := k.electorate(a)
+		if slices.ContainsFunc(queue[i+1:], func(b *Command) bool { return !k.separated(nodes, a, b) }) {
+			return false
+		}
+	}
+	return true
+}
