@@ -18,7 +18,20 @@ const (
 )
 
 // Openings commits to a list of statements and opens them one at a time.
-type Openings struct{ tree *tree }
+type Openings struct {
+	tree       *tree
+	statements []Statement
+}
+
+// openingKey is empty: the seed is all that an opening needs.
+type openingKey struct{}
+
+func (openingKey) VerifierKey() []byte { return nil }
+func (openingKey) Encode() []byte      { return nil }
+
+func (openingKey) Commit(seed []byte, statements []Statement) Prover {
+	return NewOpenings(seed, statements)
+}
 
 // NewOpenings commits to at most MaxLeaves statements. The seed is secret, and
 // must differ whenever the statements do.
@@ -27,7 +40,7 @@ func NewOpenings(seed []byte, statements []Statement) *Openings {
 	for i, s := range statements {
 		leaves[i] = node(s.hash(openingLabel, openingSalt(seed, i)))
 	}
-	return &Openings{newTree(seed, leaves, joinSHA256)}
+	return &Openings{newTree(seed, leaves, joinSHA256), statements}
 }
 
 func openingSalt(seed []byte, i int) []byte {
@@ -55,6 +68,14 @@ func (o *Openings) Open(i int) []byte {
 		out = append(out, sibling[:]...)
 	}
 	return out
+}
+
+// Prove implements Prover.
+func (o *Openings) Prove(i int, ceiling uint64) ([]byte, error) {
+	if ceiling != o.statements[i].Ceiling {
+		return nil, errors.New("an opening can attest no other ceiling than the capacity")
+	}
+	return o.Open(i), nil
 }
 
 type openingVerifier struct{ commitment []byte }

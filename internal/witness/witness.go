@@ -3,8 +3,6 @@
 package witness
 
 import (
-	"fmt"
-
 	"github.com/fairbind/fairbind/internal/wire"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
@@ -51,7 +49,10 @@ func NewVerifier(e *pb.Epoch) (Verifier, error) {
 	switch e.Scheme {
 	case pb.Scheme_SCHEME_OPENING:
 		return newOpeningVerifier(e)
-	default:
-		return nil, fmt.Errorf("unknown witness scheme %d", e.Scheme)
+	case pb.Scheme_SCHEME_CERTIFICATE:
+		return newCertificateVerifier(e)
+	case pb.Scheme_SCHEME_ZK:
+		return newZKVerifier(e)
 	}
+	return nil, unknownScheme(e.Scheme)
 }
