@@ -87,7 +87,8 @@ func (b *Block) settle(c *Command, id []byte, outcome Outcome, binding []byte) V
 	}
 	settlement := &pb.Settlement{
 		Holder: r.Holder, Reservation: id, Outcome: pb.Outcome(outcome), Amount: r.Amount, Binding: binding,
-		Firm: accountOf(b.state, resourceOf(r.Holder)).Firm,
+		Firm:  accountOf(b.state, resourceOf(r.Holder)).Firm,
+		Owner: b.state.Fact(EpochKey(r.Holder.Policy, max(r.Epoch-1, 1))).GetEpoch().GetOwner(),
 	}
 	if outcome == Used && r.DeadlineMs != 0 {
 		settlement.Firm += r.Amount

@@ -57,8 +57,27 @@ func (c *Client) Release(ctx context.Context, r Request) (Result, error) {
 // Claim records that the grant's epoch allowed the action. It reserves nothing.
 func (c *Client) Claim(ctx context.Context, r Request) (Result, error) { return c.Do(ctx, Claim, r) }
 
-// Do signs a command, sends it, and waits for its verdict.
+// Do signs a command, sends it, and waits for its verdict. If a reserve is
+// refused because its grant is out of date, and the grant names an authority,
+// Do renews it and tries again, from the back of the line.
 func (c *Client) Do(ctx context.Context, kind Kind, r Request) (Result, error) {
+	result, err := c.once(ctx, kind, r)
+	for i := 0; err == nil && kind == Reserve && i < maxRefreshes; i++ {
+		renewed, failure := c.refresh(ctx, r, result)
+		if failure != nil {
+			result.Reason += "; the grant was not renewed: " + failure.Error()
+		}
+		if renewed == nil {
+			break
+		}
+		r.Grant = renewed
+		result, err = c.once(ctx, kind, r)
+		result.Grant = renewed
+	}
+	return result, err
+}
+
+func (c *Client) once(ctx context.Context, kind Kind, r Request) (Result, error) {
 	command, err := c.Sign(ctx, kind, r)
 	if errors.Is(err, ErrNoReservation) {
 		return Result{Outcome: authz.NoReservation, Reason: err.Error()}, nil

@@ -37,6 +37,9 @@ type Grant struct {
 	// HoldMs is how long an unused reservation lasts. Zero is for ever.
 	HoldMs  uint64 `json:"hold_ms"`
 	Witness []byte `json:"witness"`
+	// Authority, if set, is the URL at which a reserve renews the grant when
+	// the policy has changed or the ceiling has been overtaken.
+	Authority string `json:"authority,omitzero"`
 }
 
 type grantFile struct {
@@ -90,6 +93,9 @@ func (g *Grant) validate() error {
 		if !field.ok {
 			return fmt.Errorf("%q is missing or out of range", field.name)
 		}
+	}
+	if g.Authority != "" {
+		return checkAuthority(g.Authority)
 	}
 	return nil
 }

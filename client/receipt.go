@@ -49,6 +49,8 @@ type Receipt struct {
 	// Deadline is when an unused reservation lapses, in RFC 3339.
 	Deadline string `json:"deadline,omitzero"`
 	Binding  ID     `json:"binding,omitzero"`
+	// Owner is the key, in hex, that published the epoch behind a use or release.
+	Owner string `json:"owner,omitzero"`
 	// Fact and Proof are protobuf messages of those names, in base64.
 	Fact  string `json:"fact"`
 	Proof string `json:"proof"`
@@ -74,7 +76,7 @@ func newReceipt(chainID string, f *pb.Fact, p *pb.Proof) *Receipt {
 	case *pb.Fact_Settlement:
 		s := k.Settlement
 		holder, r.Outcome, r.Reservation = s.Holder, authz.Outcome(s.Outcome), idOf(s.Reservation)
-		r.Amount, r.Binding = s.Amount, idOf(s.Binding)
+		r.Amount, r.Binding, r.Owner = s.Amount, idOf(s.Binding), hex.EncodeToString(s.Owner)
 	case *pb.Fact_Claim:
 		holder, r.Outcome, r.Epoch = k.Claim.Holder, authz.Claimed, k.Claim.Epoch
 	case *pb.Fact_Epoch:

@@ -37,6 +37,8 @@ type Result struct {
 	// Signed is the command itself, in base64, if its outcome is unknown or
 	// busy. Submit it again rather than sign a new one, which could spend twice.
 	Signed string `json:"tx_base64,omitzero"`
+	// Grant is set if the authority renewed the request's grant. Keep it.
+	Grant *Grant `json:"-"`
 	// Receipt proves what a successful command wrote, or what refused it.
 	Receipt *Receipt `json:"-"`
 }

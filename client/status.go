@@ -79,6 +79,17 @@ func (c *Client) Status(ctx context.Context, g *Grant) (Status, error) {
 	return status, nil
 }
 
+// Account returns a resource's totals, and the height that they are from. They
+// rest on the nodes' agreement.
+func (c *Client) Account(ctx context.Context, policy string, resource ID) (*pb.Account, int64, error) {
+	all, err := c.standings(ctx, &pb.Holder{Policy: policy, Resource: resource[:]})
+	if err != nil {
+		return nil, 0, err
+	}
+	s := credible(all, c.enough)
+	return s.Account, s.height, nil
+}
+
 // flaw says why a grant was never valid, if so. A damaged grant names a
 // resource that nobody holds, which would otherwise just look free.
 func (c *Client) flaw(ctx context.Context, g *Grant, agent []byte) (string, error) {

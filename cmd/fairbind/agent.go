@@ -1,11 +1,11 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"encoding/base64"
 	"errors"
 	"fmt"
-	"strconv"
 
 	"github.com/spf13/cobra"
 
@@ -16,11 +16,12 @@ import (
 // An agentCommand is reserve, use, release or claim, with its flags.
 type agentCommand struct {
 	*cobra.Command
-	cli      *cli
-	kind     client.Kind
-	request  client.Request
-	signOnly bool
-	receipt  string
+	cli       *cli
+	kind      client.Kind
+	request   client.Request
+	signOnly  bool
+	receipt   string
+	authority string
 }
 
 func (c *cli) agentCommand(kind client.Kind, name, short string) *agentCommand {
@@ -42,15 +43,8 @@ func (a *agentCommand) reservationFlag() {
 
 func (c *cli) reserveCommand() *cobra.Command {
 	a := c.agentCommand(client.Reserve, "reserve", "Reserve a resource, if you are first")
-	// The stock integer flags read 0100 as octal.
-	a.Flags().Func("amount", "how much of a budget to reserve, as a whole `number` (default 1)", func(text string) error {
-		n, err := strconv.ParseUint(text, 10, 64)
-		if err != nil || n == 0 || n > authz.MaxAmount {
-			return fmt.Errorf("it is not a whole number between 1 and %d", uint64(authz.MaxAmount))
-		}
-		a.request.Amount = n
-		return nil
-	})
+	amountFlag(a.Command, &a.request.Amount, "amount", "how much of a budget to reserve, as a whole `number` (default 1)")
+	a.Flags().StringVar(&a.authority, "authority", "", "renew the grant at this `URL` if need be (default: the one in the grant)")
 	a.Flags().BoolVar(&a.request.Use, "use", false, "also use the reservation, in the same step")
 	return a.Command
 }
@@ -85,12 +79,17 @@ func (a *agentCommand) run(ctx context.Context, args []string) (err error) {
 	if a.request.Grant, err = readGrant(args[0], chain); err != nil {
 		return err
 	}
+	a.request.Grant.Authority = cmp.Or(a.authority, a.request.Grant.Authority)
 	if a.signOnly {
 		return a.sign(ctx, chain)
 	}
 	result, err := chain.Do(ctx, a.kind, a.request)
 	if err != nil {
-		return err
+		return grantError(err)
+	}
+	a.cli.keepGrant(args[0], result.Grant)
+	if g := a.request.Grant; result.Outcome == authz.Exhausted && g.Authority == "" {
+		result.Reason += "; if the capacity is hidden, a new grant may have a higher ceiling"
 	}
 	return a.cli.report(result, a.receipt)
 }

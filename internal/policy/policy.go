@@ -7,9 +7,8 @@ import (
 	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/hex"
-	"errors"
-	"fmt"
-	"strings"
+
+	lru "github.com/hashicorp/golang-lru/v2"
 
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/internal/policyfile"
@@ -36,21 +35,32 @@ type Policy struct {
 
 	epoch pb.Epoch
 	// grants has every permission, without its witness, in the file's order.
-	grants   []client.Grant
-	places   map[place][]int
-	openings *witness.Openings
+	grants []client.Grant
+	places map[place][]int
+	// names has each agent's name, by its key.
+	names  map[string]string
+	prover witness.Prover
+	// witnesses saves making a costly proof again.
+	witnesses *lru.Cache[proved, []byte]
 }
 
+// A place is an agent's key with a resource's name, or with "" for all.
 type place struct{ agent, resource string }
+
+type proved struct {
+	index   int
+	ceiling uint64
+}
 
 // Compile commits to a file as the given epoch. The same inputs always give the
 // same commitment, and a resource or action keeps its id across epochs, so a
 // new commitment never frees what is reserved.
-func Compile(chainID string, file *policyfile.File, secret Secret, epoch uint64) (*Policy, error) {
-	if file.Witness != policyfile.WitnessOpening {
-		return nil, fmt.Errorf("this version supports only the opening witness, not %q", file.Witness)
+func Compile(chainID string, file *policyfile.File, secret Secret, witnessKey witness.Key, epoch uint64) *Policy {
+	p := &Policy{File: file, places: map[place][]int{}, names: map[string]string{}}
+	p.witnesses, _ = lru.New[proved, []byte](4096) // fails only for size 0
+	for name, key := range file.Agents {
+		p.names[string(key)] = name
 	}
-	p := &Policy{File: file, places: map[place][]int{}}
 	var statements []witness.Statement
 	content := sha256.New()
 	scope := []byte(chainID + "/" + file.Name)
@@ -66,15 +76,20 @@ func Compile(chainID string, file *policyfile.File, secret Secret, epoch uint64)
 			}
 			s := statement(&g, key)
 			content.Write(wire.Frame("permission", s.Resource, s.Agent, s.Action, wire.Uint64(s.Ceiling), wire.Uint64(s.HoldMs)))
-			at := place{g.Agent, r.Name}
-			p.places[at] = append(p.places[at], len(p.grants))
+			for _, at := range []place{{string(key), r.Name}, {string(key), ""}} {
+				p.places[at] = append(p.places[at], len(p.grants))
+			}
 			p.grants, statements = append(p.grants, g), append(statements, s)
 		}
 	}
+	content.Write(rulesDigest(file))
 	seed := secret.derive("fairbind/epoch-seed/v1", scope, wire.Uint64(epoch), content.Sum(nil))
-	p.openings = witness.NewOpenings(seed, statements)
-	p.epoch = pb.Epoch{Policy: file.Name, Number: epoch, Scheme: pb.Scheme_SCHEME_OPENING, Commitment: p.openings.Commitment(), SecretId: secret.id()}
-	return p, nil
+	p.prover = witnessKey.Commit(seed, statements)
+	p.epoch = pb.Epoch{
+		Policy: file.Name, Number: epoch, Scheme: schemes[file.Witness],
+		Commitment: p.prover.Commitment(), VerifierKey: witnessKey.VerifierKey(), SecretId: secret.id(),
+	}
+	return p
 }
 
 func statement(g *client.Grant, agent []byte) witness.Statement {
@@ -92,29 +107,8 @@ func (p *Policy) Epoch(owner ed25519.PublicKey) *pb.Epoch {
 	return &e
 }
 
+// Number returns the policy's epoch.
+func (p *Policy) Number() uint64 { return p.epoch.Number }
+
 // Permissions returns how many grants the policy can make.
 func (p *Policy) Permissions() int { return len(p.grants) }
-
-// ErrDenied means that the policy does not allow what was asked.
-var ErrDenied = errors.New("the policy does not allow this")
-
-// Grant returns an agent's grant on a resource. The action may be empty if the
-// agent is allowed only one.
-func (p *Policy) Grant(agent ed25519.PublicKey, resource, action string) (*client.Grant, error) {
-	var actions []string
-	var found []int
-	for _, i := range p.places[place{hex.EncodeToString(agent), policyfile.Normalize(resource)}] {
-		if action == "" || p.grants[i].Action == policyfile.Normalize(action) {
-			found, actions = append(found, i), append(actions, fmt.Sprintf("%q", p.grants[i].Action))
-		}
-	}
-	if len(found) == 0 {
-		return nil, ErrDenied
-	}
-	if len(found) > 1 {
-		return nil, fmt.Errorf("the agent may take several actions on the resource, so name one of %s", strings.Join(actions, ", "))
-	}
-	g := p.grants[found[0]]
-	g.Witness = p.openings.Open(found[0])
-	return &g, nil
-}

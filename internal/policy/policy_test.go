@@ -11,6 +11,7 @@ import (
 
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/internal/policyfile"
+	"github.com/fairbind/fairbind/internal/witness"
 )
 
 func check(t *testing.T, err error) {
@@ -41,9 +42,9 @@ resources:
 
 func compile(t *testing.T, chain string, f *policyfile.File, secret Secret, epoch uint64) *Policy {
 	t.Helper()
-	p, err := Compile(chain, f, secret, epoch)
+	key, err := witness.NewKey(schemes[f.Witness], func(string) {})
 	check(t, err)
-	return p
+	return Compile(chain, f, secret, key, epoch)
 }
 
 func unitGrant(t *testing.T, p *Policy, agent ed25519.PublicKey) *client.Grant {
@@ -89,7 +90,7 @@ func TestGrantOnlyWhatIsAllowed(t *testing.T) {
 	if g, err := p.Grant(alice, "tokens", "embed"); err != nil || g.Action != "embed" || g.Ceiling != 10 || g.HoldMs != 30000 {
 		t.Errorf("got %+v, %v", g, err)
 	}
-	if _, err := p.Grant(alice, "tokens", ""); err == nil || !strings.Contains(err.Error(), `"chat", "embed"`) {
+	if _, err := p.Grant(alice, "tokens", ""); err == nil || !strings.Contains(err.Error(), `"chat" on "tokens" and "embed"`) {
 		t.Errorf("with two actions: %v", err)
 	}
 	if _, err := p.Grant(alice, "tokens", "deploy"); !errors.Is(err, ErrDenied) {
@@ -103,19 +104,19 @@ func TestGrantOnlyWhatIsAllowed(t *testing.T) {
 func TestOnlyTheRegisteredSecretServes(t *testing.T) {
 	chain, err := client.New(client.Config{ChainID: "chain", Trust: []string{client.ID{1}.String()}, Nodes: []string{"unused.invalid"}})
 	check(t, err)
-	owner, stranger := Owner{t.TempDir(), chain}, Owner{t.TempDir(), chain}
-	first, err := owner.compile(file(t), nil, 1)
+	owner, stranger := Owner{Home: t.TempDir(), Client: chain}, Owner{Home: t.TempDir(), Client: chain}
+	first, err := owner.next(file(t), nil, false)
 	check(t, err)
 	registered := first.Epoch(alice)
 	// A registration that is tried again must not make a second secret.
-	if again, err := owner.compile(file(t), nil, 1); err != nil || !again.is(registered, alice) {
+	if again, err := owner.next(file(t), nil, false); err != nil || !bytes.Equal(again.Epoch(alice).Commitment, registered.Commitment) {
 		t.Fatalf("the second try differs: %v", err)
 	}
-	_, err = owner.compile(file(t), registered, 2)
+	_, err = owner.next(file(t), registered, false)
 	check(t, err)
 
 	refused := func(what string) {
-		if _, err := stranger.compile(file(t), registered, 2); !errors.Is(err, ErrSecret) {
+		if _, err := stranger.next(file(t), registered, false); !errors.Is(err, ErrSecret) {
 			t.Errorf("a %s secret: %v", what, err)
 		}
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/internal/policyfile"
 	"github.com/fairbind/fairbind/internal/wire"
+	"github.com/fairbind/fairbind/internal/witness"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
@@ -21,6 +22,8 @@ import (
 type Owner struct {
 	Home   string
 	Client *client.Client
+	// Progress, if set, is told the steps of a slow setup.
+	Progress func(step string)
 }
 
 // ErrUnpublished means that the chain does not have the file as it stands.
@@ -40,40 +43,66 @@ func (o Owner) Current(ctx context.Context, file *policyfile.File) (*Policy, err
 	if err != nil {
 		return nil, err
 	}
-	p, err := o.compile(file, last, last.Number)
-	if err == nil && !p.is(last, last.Owner) {
-		return nil, fmt.Errorf("%w: it has changed since epoch %d", ErrUnpublished, last.Number)
+	return o.At(last, file)
+}
+
+// At is Current for an epoch that the caller has fetched.
+func (o Owner) At(epoch *pb.Epoch, file *policyfile.File) (*Policy, error) {
+	secret, err := o.secret(file.Name, epoch)
+	if err != nil {
+		return nil, err
 	}
-	return p, err
+	if epoch.Scheme == schemes[file.Witness] {
+		key, err := o.keyOf(epoch)
+		if err != nil {
+			return nil, err
+		}
+		p := Compile(o.Client.ChainID(), file, secret, key, epoch.Number)
+		if bytes.Equal(wire.Encode(p.Epoch(epoch.Owner)), wire.Encode(epoch)) {
+			return p, nil
+		}
+	}
+	return nil, fmt.Errorf("%w: it differs from epoch %d", ErrUnpublished, epoch.Number)
 }
 
-func (p *Policy) is(e *pb.Epoch, owner ed25519.PublicKey) bool {
-	return bytes.Equal(wire.Encode(p.Epoch(owner)), wire.Encode(e))
-}
-
-// compile uses the secret that the policy was registered with, if it has been.
-func (o Owner) compile(file *policyfile.File, last *pb.Epoch, epoch uint64) (*Policy, error) {
+// secret returns the one that the policy was registered with, if it has been.
+func (o Owner) secret(policy string, last *pb.Epoch) (Secret, error) {
 	load := loadSecret
 	if last == nil {
 		load = ensureSecret
 	}
-	secret, err := load(o.Home, file.Name)
+	secret, err := load(o.Home, policy)
 	if errors.Is(err, fs.ErrNotExist) || (err == nil && last != nil && !bytes.Equal(secret.id(), last.SecretId)) {
-		return nil, fmt.Errorf("%w: %s is missing, or is not what policy %q was registered with", ErrSecret, secretPath(o.Home, file.Name), file.Name)
+		return secret, fmt.Errorf("%w: %s is missing, or is not what policy %q was registered with", ErrSecret, secretPath(o.Home, policy), policy)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("%w: %w", ErrSecret, err)
+		return secret, fmt.Errorf("%w: %w", ErrSecret, err)
 	}
-	return Compile(o.Client.ChainID(), file, secret, epoch)
+	return secret, nil
+}
+
+// A Rotation is a change of keys. Either part starts a new epoch.
+type Rotation struct {
+	// Owner, if set, is the key that publishes from now on.
+	Owner ed25519.PublicKey
+	// WitnessKey makes a new authority key, or runs a new zero-knowledge setup.
+	WitnessKey bool
 }
 
 // Publish registers a policy, or starts a new epoch if the file has changed.
 // If it has not, the result is the current epoch's, marked as a repeat. The
 // policy is nil unless the outcome is a success.
 func (o Owner) Publish(ctx context.Context, file *policyfile.File, key ed25519.PrivateKey) (*Policy, client.Result, error) {
-	owner := ed25519.PublicKey(key[ed25519.SeedSize:])
+	return o.Rotate(ctx, file, key, Rotation{})
+}
+
+// Rotate is Publish with a change of keys.
+func (o Owner) Rotate(ctx context.Context, file *policyfile.File, key ed25519.PrivateKey, r Rotation) (*Policy, client.Result, error) {
+	owner, rotates := ed25519.PublicKey(key[ed25519.SeedSize:]), r.Owner != nil || r.WitnessKey
 	last, receipt, err := o.Client.Epoch(ctx, file.Name)
 	switch {
+	case errors.Is(err, client.ErrNotFound) && rotates:
+		return nil, client.Result{}, fmt.Errorf("%w: the chain has no policy %q", ErrUnpublished, file.Name)
 	case errors.Is(err, client.ErrNotFound):
 		if refusal, err := o.mayRegister(ctx, owner); refusal != "" || err != nil {
 			return nil, client.Result{Outcome: authz.Unauthorized, Proven: true, Reason: refusal}, err
@@ -83,15 +112,17 @@ func (o Owner) Publish(ctx context.Context, file *policyfile.File, key ed25519.P
 	case !bytes.Equal(last.Owner, owner):
 		reason := fmt.Sprintf("policy %q is owned by the key %x", file.Name, last.Owner)
 		return nil, client.Result{Outcome: authz.Unauthorized, Height: receipt.Height, Proven: true, Reason: reason}, nil
-	default:
-		p, err := o.compile(file, last, last.Number)
-		if err != nil || p.is(last, owner) {
+	case !rotates:
+		if p, err := o.At(last, file); !errors.Is(err, ErrUnpublished) {
 			return p, client.Result{Outcome: authz.Published, Tx: receipt.Tx, Height: receipt.Height, Proven: true, Repeat: true, Receipt: receipt}, err
 		}
 	}
-	p, err := o.compile(file, last, last.GetNumber()+1)
+	p, err := o.next(file, last, r.WitnessKey)
 	if err != nil {
 		return nil, client.Result{}, err
+	}
+	if r.Owner != nil {
+		owner = r.Owner
 	}
 	body := &pb.Command{Nonce: make([]byte, authz.NonceSize), Kind: &pb.Command_Publish{Publish: p.Epoch(owner)}}
 	rand.Read(body.Nonce)
@@ -104,6 +135,24 @@ func (o Owner) Publish(ctx context.Context, file *policyfile.File, key ed25519.P
 		return nil, result, err
 	}
 	return p, result, nil
+}
+
+// next compiles the epoch after last, which is nil for a new policy.
+func (o Owner) next(file *policyfile.File, last *pb.Epoch, newKey bool) (*Policy, error) {
+	secret, err := o.secret(file.Name, last)
+	if err != nil {
+		return nil, err
+	}
+	var key witness.Key
+	if newKey || last.GetScheme() != schemes[file.Witness] {
+		key, err = o.newKey(file)
+	} else {
+		key, err = o.keyOf(last)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return Compile(o.Client.ChainID(), file, secret, key, last.GetNumber()+1), nil
 }
 
 func (o Owner) mayRegister(ctx context.Context, key ed25519.PublicKey) (refusal string, err error) {

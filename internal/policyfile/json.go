@@ -55,6 +55,14 @@ func (r *jsonReader) node() (*yaml.Node, error) {
 		return n, nil
 	default:
 		n.Value = fmt.Sprint(token)
+		switch token.(type) {
+		case bool:
+			n.Tag = "!!bool"
+		case json.Number:
+			n.Tag = "!!int"
+		default:
+			n.Style = yaml.DoubleQuotedStyle
+		}
 		return n, nil
 	}
 	for r.dec.More() {

@@ -41,6 +41,7 @@ type File struct {
 	Witness   string
 	Agents    map[string]ed25519.PublicKey // no two share a key
 	Resources []Resource                   // sorted by Name
+	Rules     Rules                        // empty without "rules"
 }
 
 // A Resource is what agents compete for.

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/cedar-policy/cedar-go"
 	"go.yaml.in/yaml/v3"
 
 	"github.com/fairbind/fairbind/internal/keyring"
@@ -16,7 +17,7 @@ import (
 // readPolicy never takes a missing or blank "resources" or "allow" for an
 // empty one: publishing a file that was cut short there would revoke grants.
 func readPolicy(root *yaml.Node) (*File, error) {
-	values, err := fields(root, "the policy", "policy", "witness", "agents", "resources")
+	values, err := fields(root, "the policy", "policy", "witness", "agents", "resources", "rules")
 	if err != nil {
 		return nil, err
 	}
@@ -33,17 +34,39 @@ func readPolicy(root *yaml.Node) (*File, error) {
 	if file.Witness, err = readWitness(values["witness"]); err != nil {
 		return nil, err
 	}
-	if file.Agents, err = readAgents(values["agents"]); err != nil {
+	rules := Rules{Agents: map[string]cedar.Record{}, Resources: map[string]cedar.Record{}}
+	if file.Agents, err = readAgents(values["agents"], rules.Agents); err != nil {
 		return nil, err
 	}
-	r := resourceReader{agents: file.Agents}
+	r := resourceReader{agents: file.Agents, attributes: rules.Resources}
 	if file.Resources, err = r.resources(values["resources"]); err != nil {
 		return nil, err
 	}
-	return file, nil
+	if values["rules"] != nil {
+		rules.Policies, err = readRules(values["rules"], file.Witness)
+		file.Rules = rules
+	} else if len(rules.Agents)+len(rules.Resources) > 0 {
+		err = errorAt(root, `there are "attributes", but no "rules" to read them; is the file cut short?`)
+	}
+	return file, err
 }
 
-func readAgents(n *yaml.Node) (map[string]ed25519.PublicKey, error) {
+// agentKey returns the key of an agent, which is written alone or with attributes.
+func agentKey(e entry, attributes map[string]cedar.Record) (*yaml.Node, error) {
+	if resolve(e.value).Kind != yaml.MappingNode {
+		return e.value, nil
+	}
+	values, err := fields(e.value, fmt.Sprintf("agent %q", e.name), "key", "attributes")
+	if err != nil {
+		return nil, err
+	}
+	if values["key"] == nil {
+		return nil, errorAt(e.key, `missing key "key" in agent %q`, e.name)
+	}
+	return values["key"], addAttributes(attributes, e.name, values["attributes"])
+}
+
+func readAgents(n *yaml.Node, attributes map[string]cedar.Record) (map[string]ed25519.PublicKey, error) {
 	agents := map[string]ed25519.PublicKey{}
 	if n == nil {
 		return agents, nil
@@ -55,6 +78,9 @@ func readAgents(n *yaml.Node) (map[string]ed25519.PublicKey, error) {
 	holders := map[string]entry{}
 	for _, e := range list {
 		if err := checkText(e.key, "agent name", e.name, MaxNameBytes); err != nil {
+			return nil, err
+		}
+		if e.value, err = agentKey(e, attributes); err != nil {
 			return nil, err
 		}
 		text, err := scalar(e.value, fmt.Sprintf("the public key of agent %q", e.name))
@@ -75,6 +101,7 @@ func readAgents(n *yaml.Node) (map[string]ed25519.PublicKey, error) {
 
 type resourceReader struct {
 	agents      map[string]ed25519.PublicKey
+	attributes  map[string]cedar.Record
 	permissions int // in the resources read so far
 }
 
@@ -97,7 +124,7 @@ func (r *resourceReader) resource(e entry) (Resource, error) {
 	if err := checkText(e.key, "resource name", e.name, MaxNameBytes); err != nil {
 		return Resource{}, err
 	}
-	values, err := fields(e.value, fmt.Sprintf("resource %q", e.name), "capacity", "hold", "allow")
+	values, err := fields(e.value, fmt.Sprintf("resource %q", e.name), "capacity", "hold", "allow", "attributes")
 	if err != nil {
 		return Resource{}, err
 	}
@@ -114,7 +141,7 @@ func (r *resourceReader) resource(e entry) (Resource, error) {
 	if resource.Allow, err = r.allow(values["allow"]); err != nil {
 		return Resource{}, err
 	}
-	return resource, nil
+	return resource, addAttributes(r.attributes, e.name, values["attributes"])
 }
 
 func (r *resourceReader) allow(n *yaml.Node) ([]Permission, error) {

@@ -1,0 +1,151 @@
+package client
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/ed25519"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/fairbind/fairbind/authz"
+	"github.com/fairbind/fairbind/internal/grantwire"
+)
+
+// An authority's refusals. They rest on its word, which is its owner's.
+var (
+	// ErrDenied does not say whether the resource exists.
+	ErrDenied = errors.New("the authority denies this")
+	// ErrSpent means that another agent has used the one-shot resource.
+	ErrSpent = errors.New("the authority says that the resource has been used")
+	// ErrAmbiguous means that several of the agent's permissions fit.
+	ErrAmbiguous = errors.New("the agent has several such permissions: name both the resource and the action")
+)
+
+// ErrBadURL is for an address that the client cannot use.
+var ErrBadURL = errors.New("not an http or https URL")
+
+// maxRefreshes bounds how often one reserve is tried with a newer grant.
+const maxRefreshes = 32
+
+// A GrantRequest names a permission at an authority.
+type GrantRequest struct {
+	// Authority is the base URL of a "fairbind authority".
+	Authority string
+	Policy    string
+	// Resource or Action may be empty if the other names one permission. The
+	// action may also be a request that a permission's action matches.
+	Resource, Action string
+	// Amount is what the agent means to reserve. Zero is 1.
+	Amount uint64
+}
+
+// FetchGrant proves the agent's key to an authority, and returns its grant.
+func (c *Client) FetchGrant(ctx context.Context, key ed25519.PrivateKey, r GrantRequest) (*Grant, error) {
+	g, _, err := c.fetchGrant(ctx, key, r, 0)
+	return g, err
+}
+
+func checkAuthority(address string) error {
+	if u, err := url.Parse(address); err != nil || u.Host == "" || (u.Scheme != "http" && u.Scheme != "https") {
+		return fmt.Errorf("the authority %.200q is %w", address, ErrBadURL)
+	}
+	return nil
+}
+
+func (c *Client) fetchGrant(ctx context.Context, key ed25519.PrivateKey, r GrantRequest, height int64) (g *Grant, fits bool, err error) {
+	if err := checkAuthority(r.Authority); err != nil {
+		return nil, false, err
+	}
+	if len(key) != ed25519.PrivateKeySize {
+		return nil, false, errors.New("the request has no Ed25519 key")
+	}
+	request := &grantwire.Request{ChainID: c.trust.ChainID, Policy: r.Policy, Resource: r.Resource, Action: r.Action, Amount: cmp.Or(r.Amount, 1), Height: height}
+	open, err := request.Sign(key, time.Now())
+	if err != nil {
+		return nil, false, err
+	}
+	sealed, err := c.askAuthority(ctx, r.Authority, request)
+	if err != nil {
+		return nil, false, fmt.Errorf("asking the authority: %w", err)
+	}
+	answer, err := open(sealed)
+	switch {
+	case err != nil:
+		return nil, false, fmt.Errorf("asking the authority: %w", err)
+	case answer.Refusal == grantwire.Spent:
+		return nil, false, ErrSpent
+	case answer.Refusal == grantwire.Ambiguous:
+		return nil, false, ErrAmbiguous
+	case answer.Refusal != "":
+		return nil, false, ErrDenied
+	}
+	if g, err = ParseGrant(answer.Grant); err != nil {
+		return nil, false, fmt.Errorf("the authority's answer is %w", err)
+	}
+	if g.ChainID != request.ChainID || g.Policy != r.Policy || g.Agent != hex.EncodeToString(request.Agent) {
+		return nil, false, errors.New("the authority answers with a grant for another chain, policy or agent")
+	}
+	g.Authority = r.Authority
+	return g, answer.Fits, nil
+}
+
+// askAuthority waits out an authority that is busy or between two epochs.
+func (c *Client) askAuthority(ctx context.Context, address string, request *grantwire.Request) ([]byte, error) {
+	ctx, cancel := context.WithTimeout(ctx, c.timeout)
+	defer cancel()
+	body, err := json.Marshal(request)
+	if err != nil {
+		return nil, err
+	}
+	for wait := 50 * time.Millisecond; ; wait = min(2*wait, time.Second) {
+		req, err := http.NewRequestWithContext(ctx, http.MethodPost, strings.TrimSuffix(address, "/")+grantwire.Path, bytes.NewReader(body))
+		if err != nil {
+			return nil, err
+		}
+		req.Header.Set("Content-Type", "application/json")
+		res, err := c.http.Do(req)
+		if err != nil {
+			return nil, err
+		}
+		data, err := io.ReadAll(io.LimitReader(res.Body, grantwire.MaxBytes))
+		if res.Body.Close(); err != nil || res.StatusCode == http.StatusOK {
+			return data, err
+		}
+		if res.StatusCode != http.StatusServiceUnavailable || !pause(ctx, wait) {
+			return nil, fmt.Errorf("status %d: %.300q", res.StatusCode, bytes.TrimSpace(data))
+		}
+	}
+}
+
+// refresh returns a grant with which a refused reserve may yet succeed, or nil.
+// The refusal is final, so trying again cannot spend twice.
+func (c *Client) refresh(ctx context.Context, r Request, refusal Result) (*Grant, error) {
+	old := r.Grant
+	if old.Authority == "" || (refusal.Outcome != authz.StaleWitness && refusal.Outcome != authz.Exhausted) {
+		return nil, nil
+	}
+	wanted := GrantRequest{Authority: old.Authority, Policy: old.Policy, Resource: old.Resource, Action: old.Action, Amount: r.Amount}
+	for start := time.Now(); ; {
+		g, fits, err := c.fetchGrant(ctx, r.Key, wanted, refusal.Height)
+		switch {
+		case err != nil:
+			return nil, err
+		case g.Resource != old.Resource || g.Action != old.Action:
+			return nil, ErrDenied
+		case g.Epoch > old.Epoch || (refusal.Outcome == authz.Exhausted && fits):
+			return g, nil
+		case refusal.Outcome == authz.Exhausted:
+			return nil, nil
+		case time.Since(start) > patience || !pause(ctx, 100*time.Millisecond):
+			return nil, fmt.Errorf("the authority is still at epoch %d", g.Epoch)
+		}
+	}
+}

@@ -1,0 +1,47 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+
+	"github.com/spf13/cobra"
+
+	"github.com/fairbind/fairbind/internal/httpserve"
+)
+
+// listenFlags adds the flags of a command that serves HTTP.
+func listenFlags(command *cobra.Command, opts *httpserve.Options, address string) {
+	command.Flags().StringVar(&opts.Address, "listen", address, "`address` to listen on; port 0 picks a free one")
+	command.Flags().StringVar(&opts.CertFile, "tls-cert", "", "serve HTTPS with this certificate `file`")
+	command.Flags().StringVar(&opts.KeyFile, "tls-key", "", "the certificate's key `file`")
+	command.MarkFlagsRequiredTogether("tls-cert", "tls-key")
+}
+
+func listen(ctx context.Context, opts httpserve.Options) (*httpserve.Server, error) {
+	server, err := httpserve.Listen(ctx, opts)
+	if err != nil {
+		return nil, &exitError{exitFailure, err, "check --listen, --tls-cert and --tls-key"}
+	}
+	return server, nil
+}
+
+// logger quotes users' text, and writes JSON with --json.
+func (c *cli) logger() *slog.Logger {
+	if c.json {
+		return slog.New(slog.NewJSONHandler(c.stderr, nil))
+	}
+	return slog.New(slog.NewTextHandler(c.stderr, nil))
+}
+
+// ready prints the line that scripts wait for.
+func (c *cli) ready(what, url string) error {
+	line := fmt.Sprintf("ready: %s at %s", what, url)
+	if c.json {
+		c.progress(line)
+	}
+	return emit(c, struct {
+		Status string `json:"status"`
+		URL    string `json:"url"`
+	}{"ready", url}, line+"\n")
+}
