@@ -10,6 +10,7 @@ import (
 	"time"
 
 	abci "github.com/cometbft/cometbft/abci/types"
+	"github.com/cometbft/cometbft/crypto"
 	"github.com/cometbft/cometbft/libs/log"
 
 	"github.com/fairbind/fairbind/config"
@@ -24,6 +25,10 @@ type Options struct {
 	Admission config.Admission
 	// Self is the address of this node's validator key.
 	Self []byte
+	// Keys are the private keys that may sign what this node publishes. It uses
+	// the one that the chain knows it by: its publisher key, or if it has named
+	// none, its validator key.
+	Keys []crypto.PrivKey
 	// DB and Journal stay the caller's to close.
 	DB      store.DB
 	Journal fairmempool.Journal

@@ -203,7 +203,7 @@ func TestUnknownFieldsPaddingAndTrailingBytesAreRefused(t *testing.T) {
 		"an envelope":     {b.Txs[0], process},
 		"a signed report": {first, func(data []byte) bool { return process(append(field(1, data), rest...)) }},
 		"a published command": {bob.Tx, func(data []byte) bool {
-			return process(wire.Encode(&fairpb.Envelope{Reports: envelope.Reports, Published: [][]byte{data}, Version: 1}))
+			return process(n.Envelope(b.Height, &fairpb.Envelope{Reports: envelope.Reports, Published: [][]byte{data}, Version: 1}))
 		}},
 		"a submitted command": {bob.Tx, func(data []byte) bool { return n.CheckTx(data).Code == 0 }},
 		"an extension": {vote.VoteExtension, func(data []byte) bool {

@@ -103,7 +103,7 @@ func FuzzProcessProposal(f *testing.F) {
 	f.Add(honest.Txs[0], []byte{1, 0})
 	f.Add(wire.Encode(&fairpb.Envelope{Version: 1, Reports: whole.Reports[1:]}), []byte{0, 1})
 	f.Add(wire.Encode(&fairpb.Envelope{Version: 1, Reports: whole.Reports[2:]}), []byte{0, 1})
-	f.Add(wire.Encode(&fairpb.Envelope{Version: 1, Published: whole.Published}), []byte{})
+	f.Add(wire.Encode(&fairpb.Envelope{Version: 1, Published: whole.Published, Signature: whole.Signature}), []byte{})
 	f.Add(last.Txs[0], []byte{})
 	f.Fuzz(func(t *testing.T, data, picks []byte) {
 		b := *honest

@@ -94,7 +94,7 @@ func TestAHostileBlockAllocatesAtMostFiveTimesItsSize(t *testing.T) {
 		try(name, false, data)
 	}
 	try("millions of empty transactions", false, append([][]byte{honest.Txs[0]}, make([][]byte, 2<<20)...)...)
-	try("a command as long as the block", false, wire.Encode(&fairpb.Envelope{Version: 1, Published: [][]byte{make([]byte, size-16)}}))
+	try("a command as long as the block", false, net.Nodes[0].Envelope(honest.Height, &fairpb.Envelope{Version: 1, Published: [][]byte{make([]byte, size-128)}}))
 
 	junk := net.Nodes[3].Sign(last.Height, 0, make([]byte, size-4096))
 	reports := slices.DeleteFunc(envelope.Reports, func(r *fairpb.SignedReport) bool { return bytes.Equal(r.Validator, junk.Validator.Address) })
@@ -124,7 +124,7 @@ func TestAFullShareAllocatesAtMost16KiBACommand(t *testing.T) {
 		envelope.Published = append(envelope.Published, p.Reserve("alice", permissions[i%len(permissions)].Resource).Tx)
 	}
 	b := net.Nodes[0].Propose(net.LastCommit())
-	b.Txs = [][]byte{wire.Encode(envelope)}
+	b.Txs = [][]byte{net.Nodes[0].Envelope(b.Height, envelope)}
 	req := processRequest(b)
 	wantAllocation(t, "a full share", count*16<<10, func() {
 		if res, err := net.Nodes[0].App.ProcessProposal(t.Context(), req); err != nil || !res.IsAccepted() {

@@ -12,7 +12,11 @@ import (
 // The order of CometBFT's own mempool plays no part.
 func (a *App) PrepareProposal(_ context.Context, req *abci.RequestPrepareProposal) (*abci.ResponsePrepareProposal, error) {
 	rules, view := a.rules()
-	txs := rules.Propose(req, a.pool.Unpublished())
+	key := a.publisherKey(view)
+	if key == nil {
+		a.opts.Logger.Error("cannot publish commands: this node lacks the publisher key that the chain knows it by")
+	}
+	txs := rules.Propose(req, a.pool.Unpublished(), key)
 	return &abci.ResponsePrepareProposal{Txs: txs}, a.ledger.Fail(view.Err())
 }
 

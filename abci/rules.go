@@ -55,8 +55,29 @@ func (c chain) Publishable(tx []byte) (*fairmempool.Command, error) {
 }
 
 func (c chain) ValidatorKey(address []byte) crypto.PubKey {
-	if key := authz.ValidatorKey(c.view, address); key != nil {
-		return ed25519.PubKey(key)
+	key, _ := authz.ValidatorKeys(c.view, address)
+	return publicKey(key)
+}
+
+func (c chain) PublisherKey(address []byte) crypto.PubKey {
+	_, key := authz.ValidatorKeys(c.view, address)
+	return publicKey(key)
+}
+
+func publicKey(raw []byte) crypto.PubKey {
+	if raw == nil {
+		return nil
+	}
+	return ed25519.PubKey(raw)
+}
+
+// publisherKey returns the key with which this node can publish, or nil.
+func (a *App) publisherKey(r authz.Reader) crypto.PrivKey {
+	_, wanted := authz.ValidatorKeys(r, a.opts.Self)
+	for _, key := range a.opts.Keys {
+		if bytes.Equal(key.PubKey().Bytes(), wanted) {
+			return key
+		}
 	}
 	return nil
 }

@@ -51,6 +51,10 @@ func Parse(tx []byte) (*Command, error) {
 	if err := wire.Decode(tx, &c.signed); err != nil {
 		return nil, fmt.Errorf("transaction is %w", err)
 	}
+	// An empty validator takes two bytes to send and a hundred to hold.
+	if n, _ := wire.Count(c.signed.Command, 7, 2); n > MaxCommand/ed25519.PublicKeySize {
+		return nil, fmt.Errorf("command names %d validators, more than could fit", n)
+	}
 	if err := wire.Decode(c.signed.Command, c.Body); err != nil {
 		return nil, fmt.Errorf("command is %w", err)
 	}
@@ -147,6 +151,11 @@ func (c *Command) ConflictKeys() (exclusive, shared []string) {
 	case *pb.Command_Claim:
 		return []string{"claims/" + resourceOf(c.Holder())}, nil
 	case *pb.Command_Publish:
+		// Any registrar can sign a registration of any name, so that must not
+		// rival the reserves of a policy that exists. None can precede it anyway.
+		if k.Publish.Number == 1 {
+			return []string{"name/" + k.Publish.Policy}, nil
+		}
 		return []string{"policy/" + k.Publish.Policy}, nil
 	default:
 		return []string{"governance"}, nil

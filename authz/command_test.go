@@ -107,7 +107,8 @@ func TestConflicts(t *testing.T) {
 	}{
 		{reserve, p.Reserve("bob", "r"), true}, {reserve, p.Use("alice", reserve), true},
 		{reserve, p.Release("alice", reserve), true}, {reserve, p.Next().Publish(), true},
-		{p.Claim("alice", "r"), p.Claim("bob", "r"), true}, {p.Publish(), p.Next().Publish(), true},
+		{p.Claim("alice", "r"), p.Claim("bob", "r"), true}, {p.Next().Publish(), p.Next().Next().Publish(), true},
+		{p.Publish(), p.Publish(), true}, {p.Publish(), reserve, false},
 		{reserve, p.Reserve("bob", "s"), false}, {reserve, q.Reserve("bob", "r"), false},
 		{reserve, p.Claim("bob", "r"), false}, {reserve, q.Publish(), false},
 		{p.Use("alice", reserve), p.Next().Publish(), false}, {p.Claim("alice", "r"), p.Next().Publish(), false},

@@ -78,6 +78,8 @@ func (m Machine) amend(last *pb.Governance, g *pb.Govern) (*pb.Governance, error
 		switch {
 		case found && v.Power == 0:
 			set = slices.Delete(set, i, i+1)
+		case found && len(v.PublisherKey) == 0:
+			set[i] = &pb.Validator{PublicKey: v.PublicKey, Power: v.Power, PublisherKey: set[i].PublisherKey}
 		case found:
 			set[i] = v
 		case v.Power == 0:

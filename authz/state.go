@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"math"
+	"slices"
 
 	cmted25519 "github.com/cometbft/cometbft/crypto/ed25519"
 
@@ -102,8 +103,15 @@ func CurrentGovernance(r Reader) *pb.Governance {
 	return r.Fact(GovernanceKey(number(r, governanceIndex))).GetGovernance()
 }
 
-// ValidatorKey returns the key of a present or past validator, or nil.
-func ValidatorKey(r Reader, address []byte) []byte { return r.Index(validatorIndex(address)) }
+// ValidatorKeys returns the keys with which a present or past validator signs
+// its votes and its envelopes, or nil.
+func ValidatorKeys(r Reader, address []byte) (validator, publisher []byte) {
+	keys := r.Index(validatorIndex(address))
+	if len(keys) == 0 {
+		return nil, nil
+	}
+	return keys[:cmted25519.PubKeySize], keys[len(keys)-cmted25519.PubKeySize:]
+}
 
 // Record appends a fact and brings the indexes up to date. Recording a log's
 // facts in order rebuilds its state.
@@ -180,7 +188,7 @@ func setHolds(s State, resource string, deadline int64, amount uint64) {
 func indexGovernance(s State, g *pb.Governance) {
 	s.SetIndex(governanceIndex, wire.Uint64(g.Sequence))
 	for _, v := range g.Validators {
-		s.SetIndex(validatorIndex(cmted25519.PubKey(v.PublicKey).Address()), v.PublicKey)
+		s.SetIndex(validatorIndex(cmted25519.PubKey(v.PublicKey).Address()), slices.Concat(v.PublicKey, v.PublisherKey))
 	}
 	if g.Registrars.GetAnyone() {
 		s.SetIndex(anyRegistrar, present)

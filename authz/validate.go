@@ -94,6 +94,11 @@ func validateValidators(validators []*pb.Validator) error {
 		if v.Power < 0 || v.Power > MaxPower {
 			return fmt.Errorf("voting power %d is not between 0 and %d", v.Power, MaxPower)
 		}
+		if len(v.PublisherKey) > 0 {
+			if err := size("publisher key", v.PublisherKey, ed25519.PublicKeySize); err != nil {
+				return err
+			}
+		}
 		keys = append(keys, v.PublicKey)
 	}
 	return sortedKeys("validator", keys)

@@ -8,6 +8,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -54,6 +55,9 @@ type Params struct {
 	// Either anyone may register a policy, or only the Registrars.
 	AnyoneMayRegister bool     `json:"anyone_may_register"`
 	Registrars        []string `json:"registrars"`
+	// PublisherKeys maps validator keys to the keys that sign their envelopes,
+	// all in hex. A validator that is not listed signs with its validator key.
+	PublisherKeys map[string]string `json:"publisher_keys,omitzero"`
 }
 
 // DefaultParams suit up to 16 validators. They name no admins or registrars.
@@ -74,7 +78,7 @@ func (p Params) reportBytes() int { return fairmempool.MaxReportSize((p.MaxValid
 
 // blockBytes is the size of the largest block that a correct proposer needs.
 func (p Params) blockBytes(evidence int64) int64 {
-	const perCommand, perReport, envelope = authz.MaxAgentCommand + 3, 100, 16
+	const perCommand, perReport, envelope = authz.MaxAgentCommand + 3, 100, 128
 	txs := (p.Share+p.MaxExecute)*perCommand + p.MaxValidators*(p.reportBytes()+perReport) + envelope
 	return int64(txs) + evidence + cmttypes.MaxOverheadForBlock + cmttypes.MaxHeaderBytes + cmttypes.MaxCommitBytes(p.MaxValidators)
 }
@@ -112,6 +116,7 @@ type Genesis struct {
 	Params Params
 
 	admins, registrars [][]byte
+	publishers         map[string][]byte
 }
 
 // NewGenesis makes the genesis of a new chain, with blocks sized for params.
@@ -196,6 +201,16 @@ func checkGenesis(doc *cmttypes.GenesisDoc) (*Genesis, error) {
 	if g.registrars, err = sortedKeys("registrars", g.Params.Registrars); err != nil {
 		return nil, err
 	}
+	g.publishers = map[string][]byte{}
+	for _, text := range slices.Sorted(maps.Keys(g.Params.PublisherKeys)) {
+		validator, _ := hex.DecodeString(text) // only a validator's key is in seen
+		if !seen[string(validator)] || g.publishers[string(validator)] != nil {
+			return nil, fmt.Errorf("publisher_keys: %.80q is not a validator's key, or is listed twice", text)
+		}
+		if g.publishers[string(validator)], err = keyring.ParsePublic(g.Params.PublisherKeys[text]); err != nil {
+			return nil, fmt.Errorf("publisher_keys: %w", err)
+		}
+	}
 	return g, g.checkConsensus()
 }
 
@@ -250,7 +265,7 @@ func (g *Genesis) Machine() authz.Machine {
 func (g *Genesis) Governance() *pb.Governance {
 	first := &pb.Governance{Registrars: &pb.Registrars{Anyone: g.Params.AnyoneMayRegister, Keys: g.registrars}}
 	for _, v := range g.Doc.Validators {
-		first.Validators = append(first.Validators, &pb.Validator{PublicKey: v.PubKey.Bytes(), Power: v.Power})
+		first.Validators = append(first.Validators, &pb.Validator{PublicKey: v.PubKey.Bytes(), Power: v.Power, PublisherKey: g.publishers[string(v.PubKey.Bytes())]})
 	}
 	slices.SortFunc(first.Validators, func(a, b *pb.Validator) int { return bytes.Compare(a.PublicKey, b.PublicKey) })
 	return first

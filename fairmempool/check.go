@@ -24,6 +24,9 @@ type Chain interface {
 	Publishable(tx []byte) (*Command, error)
 	// ValidatorKey returns the key behind a validator's address, or nil.
 	ValidatorKey(address []byte) crypto.PubKey
+	// PublisherKey returns the Ed25519 key that signs what a validator
+	// publishes, or nil. It may be the validator key itself.
+	PublisherKey(address []byte) crypto.PubKey
 }
 
 // Rules decide which blocks are valid on top of one committed state.
@@ -67,7 +70,8 @@ type Step struct {
 
 // A Violation is the reason that a block is invalid.
 type Violation struct {
-	// Rule is "envelope", "report", "quorum", "order", "publish" or "share".
+	// Rule is "envelope", "report", "quorum", "order", "publisher", "publish" or
+	// "share".
 	Rule string
 	Err  error
 }
@@ -92,6 +96,9 @@ func (r Rules) Check(b Block) (*Step, error) {
 	step.Block = b.Hash
 	if err := sameCommands(step.Execute, b.Txs[1:]); err != nil {
 		return nil, &Violation{"order", err}
+	}
+	if err := r.checkPublisher(b, envelope); err != nil {
+		return nil, &Violation{"publisher", err}
 	}
 	if err := r.publish(step, b, envelope.Published); err != nil {
 		return nil, err

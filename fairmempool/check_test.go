@@ -24,6 +24,9 @@ type draft struct {
 	envelope pb.Envelope
 	trailer  []byte
 	execute  []string
+	// signer and signedHeight make the envelope's signature.
+	signer       int
+	signedHeight int64
 }
 
 var trueReport = fairmempool.Report{Arrivals: []int64{2, 1, 3, 4}}.Encode()
@@ -43,7 +46,7 @@ func checkDraft(change func(*draft)) (*fairmempool.Step, error) {
 	rules := newRules(fairmempool.Limits{Share: 4, KeyShare: 2, MaxExecute: 2})
 	rules.Chain = executed{"done": true}
 	rules.Line = append(waiting(0, "b x:k", "a x:k", "c x:m"), waiting(1, "d x:m")...)
-	d := &draft{envelope: pb.Envelope{Version: 1}, execute: []string{"a x:k", "b x:k"}}
+	d := &draft{envelope: pb.Envelope{Version: 1}, execute: []string{"a x:k", "b x:k"}, signedHeight: 8}
 	d.Block = fairmempool.Block{Height: 8, Proposer: address(0), LastCommit: abci.CommitInfo{Round: 2}}
 	for i := range 4 {
 		d.LastCommit.Votes = append(d.LastCommit.Votes, abci.VoteInfo{Validator: abci.Validator{Address: address(i), Power: 10}, BlockIdFlag: cmtproto.BlockIDFlagCommit})
@@ -52,6 +55,11 @@ func checkDraft(change func(*draft)) (*fairmempool.Step, error) {
 		}
 	}
 	change(d)
+	if d.envelope.Signature == nil {
+		if err := fairmempool.Sign(&d.envelope, "test", d.signedHeight, d.Proposer, keys[d.signer]); err != nil {
+			return nil, err
+		}
+	}
 	d.Txs = [][]byte{append(wire.Encode(&d.envelope), d.trailer...)}
 	for _, text := range d.execute {
 		d.Txs = append(d.Txs, []byte(text))
@@ -70,6 +78,15 @@ func TestCheck(t *testing.T) {
 		name, broken string
 		change       func(*draft)
 	}{
+		{"5: in another's name", "publisher", func(d *draft) { d.publish("e"); d.signer = 3 }},
+		{"5: signed for another height", "publisher", func(d *draft) { d.publish("e"); d.signedHeight = 7 }},
+		{"5: unsigned", "publisher", func(d *draft) { d.publish("e"); d.envelope.Signature = []byte{} }},
+		{"5: signed for nothing", "publisher", func(d *draft) { d.envelope.Signature = make([]byte, 64) }},
+		{"5: a command added to what was signed", "publisher", func(d *draft) {
+			d.publish("e")
+			must(t, fairmempool.Sign(&d.envelope, "test", 8, d.Proposer, keys[0]))
+			d.publish("f")
+		}},
 		{"as drafted", "", func(*draft) {}},
 		{"another version", "envelope", func(d *draft) { d.envelope.Version = 2 }},
 		{"an unknown field", "envelope", func(d *draft) { d.trailer = []byte{0x80, 1, 1} }},
@@ -152,7 +169,7 @@ func TestProposeShedsAnOversizedReportDownToAQuorum(t *testing.T) {
 			}
 			req.LocalLastCommit.Votes = append(req.LocalLastCommit.Votes, signVote(keys[i], "test", 7, 0, report))
 		}
-		step, err := rules.Check(blockOf(req, rules.Propose(req, nil)))
+		step, err := rules.Check(blockOf(req, rules.Propose(req, nil, nil)))
 		if err != nil || len(step.Votes) != 3 || len(step.Execute) != 4 {
 			t.Errorf("with %d oversized reports: %+v, %v", junk, step, err)
 		}
@@ -184,7 +201,8 @@ func TestCheckAcceptsWhateverProposeBuilds(t *testing.T) {
 	rules := newRules(fairmempool.Limits{Share: 40, KeyShare: 8, MaxExecute: 12})
 	executions := 0
 	for height := int64(1); height <= 300; height++ {
-		req := &abci.RequestPrepareProposal{Height: height, ProposerAddress: address(rng.IntN(4)), MaxTxBytes: rng.Int64N(4 << rng.IntN(14))}
+		proposer := rng.IntN(4)
+		req := &abci.RequestPrepareProposal{Height: height, ProposerAddress: address(proposer), MaxTxBytes: rng.Int64N(4 << rng.IntN(14))}
 		req.LocalLastCommit.Round = rng.Int32N(3)
 		for i := range 4 {
 			req.LocalLastCommit.Votes = append(req.LocalLastCommit.Votes, randomVote(rng, i, height-1, req.LocalLastCommit.Round, len(rules.Line)))
@@ -193,7 +211,7 @@ func TestCheckAcceptsWhateverProposeBuilds(t *testing.T) {
 		for i := range rng.IntN(30) {
 			pool = append(pool, command(fmt.Sprint(height, "/", i, []string{"", " heavy", " x:k", " s:k", " x:m"}[rng.IntN(5)])))
 		}
-		txs := rules.Propose(req, pool)
+		txs := rules.Propose(req, pool, keys[proposer])
 		must(t, cmttypes.ToTxs(txs).Validate(req.MaxTxBytes))
 		step, err := rules.Check(blockOf(req, txs))
 		if err != nil {

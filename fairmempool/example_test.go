@@ -44,6 +44,9 @@ func (t *theatre) Publishable(tx []byte) (*fairmempool.Command, error) {
 // ValidatorKey implements fairmempool.Chain.
 func (t *theatre) ValidatorKey(address []byte) crypto.PubKey { return t.validators[string(address)] }
 
+// PublisherKey implements fairmempool.Chain.
+func (t *theatre) PublisherKey(address []byte) crypto.PubKey { return t.ValidatorKey(address) }
+
 func (t *theatre) checkTx(tx string) { check(t.pool.Admit(value(t.Publishable([]byte(tx))))) }
 
 // extendVote also signs, which CometBFT does for a real application.
@@ -102,7 +105,7 @@ func Example() {
 		}
 		b.Txs = proposer.rules.Propose(&abci.RequestPrepareProposal{
 			Height: b.Height, ProposerAddress: b.Proposer, LocalLastCommit: abci.ExtendedCommitInfo{Votes: votes}, MaxTxBytes: 1 << 20,
-		}, proposer.pool.Unpublished())
+		}, proposer.pool.Unpublished(), proposer.key)
 		fmt.Printf("block %d executes %q\n", b.Height, b.Txs[1:])
 
 		if swapped := b; len(b.Txs) > 2 {

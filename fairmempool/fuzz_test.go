@@ -56,6 +56,12 @@ func FuzzEnvelope(f *testing.F) {
 	before := rules.Line.Hash()
 	f.Fuzz(func(t *testing.T, data []byte, execute bool) {
 		b := d.Block
+		// The proposer is the adversary, so it signs whatever it publishes.
+		var chosen pb.Envelope
+		if wire.Decode(data, &chosen) == nil {
+			must(t, fairmempool.Sign(&chosen, "test", b.Height, b.Proposer, keys[0]))
+			data = wire.Encode(&chosen)
+		}
 		if b.Txs = [][]byte{data}; execute {
 			b.Txs = append(b.Txs, d.Txs[1:]...)
 		}
@@ -70,7 +76,7 @@ func FuzzEnvelope(f *testing.F) {
 			return
 		}
 		// The step and the genuine reports must account for every byte.
-		again := pb.Envelope{Version: 1}
+		again := pb.Envelope{Version: 1, Signature: chosen.Signature}
 		for _, v := range step.Votes {
 			i := slices.IndexFunc(d.envelope.Reports, func(r *pb.SignedReport) bool { return bytes.Equal(r.Validator, v.Validator) })
 			again.Reports = append(again.Reports, d.envelope.Reports[i])

@@ -66,6 +66,8 @@ func (executed) ValidatorKey(a []byte) crypto.PubKey {
 	return nil
 }
 
+func (e executed) PublisherKey(a []byte) crypto.PubKey { return e.ValidatorKey(a) }
+
 func newRules(limits fairmempool.Limits) fairmempool.Rules {
 	return fairmempool.Rules{ChainID: "test", Limits: limits, Chain: executed{}}
 }

@@ -76,7 +76,7 @@ func TestCheckingAFullLineAllocatesAtMost1KiBACommand(t *testing.T) {
 	for _, key := range keys {
 		req.LocalLastCommit.Votes = append(req.LocalLastCommit.Votes, signVote(key, "test", 7, 0, randomReport(rng, n)))
 	}
-	b := blockOf(req, rules.Propose(req, nil))
+	b := blockOf(req, rules.Propose(req, nil, nil))
 	wantAllocation(t, "a full line", n<<10, func() {
 		if step, err := rules.Check(b); err != nil || len(step.Votes) != len(keys) || len(step.Ordering.Batches) > n/2 {
 			t.Errorf("the block is invalid, or has too few cycles: %v", err)

@@ -2,9 +2,11 @@ package fairmempool
 
 import (
 	"cmp"
+	"crypto/ed25519"
 	"slices"
 
 	abci "github.com/cometbft/cometbft/abci/types"
+	"github.com/cometbft/cometbft/crypto"
 	cmtproto "github.com/cometbft/cometbft/proto/tendermint/types"
 	cmttypes "github.com/cometbft/cometbft/types"
 
@@ -14,8 +16,9 @@ import (
 
 // Propose returns the transactions of a block that Check accepts: an envelope
 // with the last commit's reports and the oldest of the unpublished commands,
-// then what those reports let execute. It ignores req.Txs.
-func (r Rules) Propose(req *abci.RequestPrepareProposal, unpublished []*Command) [][]byte {
+// then what those reports let execute. It ignores req.Txs. Without the
+// proposer's publisher key, it publishes nothing.
+func (r Rules) Propose(req *abci.RequestPrepareProposal, unpublished []*Command, key crypto.PrivKey) [][]byte {
 	commit := abci.CommitInfo{Round: req.LocalLastCommit.Round}
 	for _, v := range req.LocalLastCommit.Votes {
 		commit.Votes = append(commit.Votes, abci.VoteInfo{Validator: v.Validator, BlockIdFlag: v.BlockIdFlag})
@@ -47,6 +50,9 @@ func (r Rules) Propose(req *abci.RequestPrepareProposal, unpublished []*Command)
 		used.add(c, 1)
 		envelope.Published = append(envelope.Published, c.Tx)
 	}
+	if key == nil || Sign(envelope, r.ChainID, req.Height, req.ProposerAddress, key) != nil {
+		envelope.Published, envelope.Signature = nil, nil
+	}
 	if len(envelope.Reports)+len(envelope.Published) == 0 {
 		return nil
 	}
@@ -56,8 +62,9 @@ func (r Rules) Propose(req *abci.RequestPrepareProposal, unpublished []*Command)
 
 func txSize(tx []byte) int64 { return cmttypes.ComputeProtoSizeForTxs([]cmttypes.Tx{tx}) }
 
-// envelopeSize allows for the longest tag and length before the envelope.
-func envelopeSize(e *pb.Envelope) int64 { return int64(e.Size()) + 6 }
+// envelopeSize allows for the longest tag and length before the envelope, and
+// for its signature.
+func envelopeSize(e *pb.Envelope) int64 { return int64(e.Size() + 6 + 2 + ed25519.SignatureSize) }
 
 // chooseReports keeps every report that verifies, except that it sheds
 // oversized ones, largest first, while a quorum remains. Late precommits skip

@@ -8,15 +8,18 @@ import (
 	"time"
 
 	abcitypes "github.com/cometbft/cometbft/abci/types"
+	"github.com/cometbft/cometbft/crypto"
 	cmted25519 "github.com/cometbft/cometbft/crypto/ed25519"
 	cmtproto "github.com/cometbft/cometbft/proto/tendermint/types"
 	cmttypes "github.com/cometbft/cometbft/types"
 
 	"github.com/fairbind/fairbind/abci"
+	"github.com/fairbind/fairbind/fairmempool"
 	"github.com/fairbind/fairbind/internal/rpc"
 	"github.com/fairbind/fairbind/internal/store"
 	"github.com/fairbind/fairbind/internal/wire"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
+	fairpb "github.com/fairbind/fairbind/proto/fairmempool/v1"
 )
 
 // A Block is a proposal. A test may change any part of it.
@@ -81,7 +84,7 @@ func (n *Node) Stop() { n.App, n.mempool = nil, nil }
 func (n *Node) Restart() {
 	n.Stop()
 	app, err := n.Build(abci.Options{
-		Genesis: n.net.Genesis, Admission: n.net.admission, Self: n.Address, DB: n.DB, Journal: n.Journal,
+		Genesis: n.net.Genesis, Admission: n.net.admission, Self: n.Address, Keys: []crypto.PrivKey{n.Key}, DB: n.DB, Journal: n.Journal,
 		Now: func() time.Time { return n.net.Now.Add(n.Skew) },
 	})
 	n.must("opening", err)
@@ -226,4 +229,10 @@ func (n *Node) Fact(key string) *pb.Fact {
 	f := new(pb.Fact)
 	n.must("Query", wire.Decode(res.Value, f))
 	return f
+}
+
+// Envelope signs and encodes any envelope, for a block of this node's.
+func (n *Node) Envelope(height int64, e *fairpb.Envelope) []byte {
+	n.must("signing", fairmempool.Sign(e, ChainID, height, n.Address, n.Key))
+	return wire.Encode(e)
 }

@@ -8,6 +8,7 @@ import (
 
 	abcicli "github.com/cometbft/cometbft/abci/client"
 	abcitypes "github.com/cometbft/cometbft/abci/types"
+	"github.com/cometbft/cometbft/crypto"
 
 	"github.com/fairbind/fairbind/abci"
 	"github.com/fairbind/fairbind/fairmempool"
@@ -31,7 +32,7 @@ type Builder func(abci.Options) (App, error)
 func Fair(opts abci.Options) (App, error) { return abci.New(opts) }
 
 // openApp opens the application's files under the node's data directory.
-func (n *Node) openApp(self []byte, build Builder) error {
+func (n *Node) openApp(self []byte, keys []crypto.PrivKey, build Builder) error {
 	dir := filepath.Join(n.settings.DBDir(), "fairbind")
 	// The store goes first, as its lock keeps a second process out.
 	db, err := openStore(filepath.Join(dir, "store"))
@@ -49,7 +50,7 @@ func (n *Node) openApp(self []byte, build Builder) error {
 		logger.Error("cut an unfinished or damaged end off the arrival journal", "bytes", cut)
 	}
 	n.app, err = build(abci.Options{
-		Genesis: n.genesis, Admission: n.settings.App.Admission, Self: self, DB: n.guard(db), Journal: journal, Logger: logger,
+		Genesis: n.genesis, Admission: n.settings.App.Admission, Self: self, Keys: keys, DB: n.guard(db), Journal: journal, Logger: logger,
 	})
 	return err
 }

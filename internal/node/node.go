@@ -17,6 +17,7 @@ import (
 	dbm "github.com/cometbft/cometbft-db"
 	cmtconfig "github.com/cometbft/cometbft/config"
 	"github.com/cometbft/cometbft/consensus"
+	"github.com/cometbft/cometbft/crypto"
 	"github.com/cometbft/cometbft/libs/cli/flags"
 	"github.com/cometbft/cometbft/libs/log"
 	"github.com/cometbft/cometbft/mempool"
@@ -85,7 +86,7 @@ func Start(opts Options) (_ *Node, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := n.openApp(signer.GetAddress(), opts.Build); err != nil {
+	if err := n.openApp(signer.GetAddress(), []crypto.PrivKey{signer.Key.PrivKey}, opts.Build); err != nil {
 		return nil, err
 	}
 	engine := &n.settings.Config

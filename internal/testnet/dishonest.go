@@ -31,13 +31,14 @@ type Cheats struct {
 func (c Cheats) Wrap(build node.Builder) node.Builder {
 	return func(opts abci.Options) (node.App, error) {
 		app, err := build(opts)
-		return &dishonest{App: app, cheats: c}, err
+		return &dishonest{App: app, cheats: c, opts: opts}, err
 	}
 }
 
 type dishonest struct {
 	node.App
 	cheats Cheats
+	opts   abci.Options
 }
 
 // SplitBlock parts a block's envelope, which is nil on the baseline, from the
@@ -65,9 +66,10 @@ func (d *dishonest) PrepareProposal(ctx context.Context, req *abcitypes.RequestP
 		res.Txs = slices.DeleteFunc(commands, d.cheats.Censor)
 	default:
 		envelope.Published = slices.DeleteFunc(envelope.Published, d.cheats.Censor)
+		err = fairmempool.Sign(envelope, d.opts.Genesis.Doc.ChainID, req.Height, req.ProposerAddress, d.opts.Keys[0])
 		res.Txs[0] = wire.Encode(envelope)
 	}
-	return res, nil
+	return res, err
 }
 
 func (d *dishonest) ExtendVote(ctx context.Context, req *abcitypes.RequestExtendVote) (*abcitypes.ResponseExtendVote, error) {

@@ -1,0 +1,50 @@
+package fairmempool
+
+import (
+	"crypto/sha256"
+	"errors"
+	"fmt"
+
+	"github.com/cometbft/cometbft/crypto"
+
+	"github.com/fairbind/fairbind/internal/wire"
+	pb "github.com/fairbind/fairbind/proto/fairmempool/v1"
+)
+
+// CometBFT checks only that a header's proposer address is some validator's. A
+// faulty proposer could thus fill a correct validator's share with commands
+// that are held behind one which that validator alone can publish, and stall
+// them for ever. So whoever's share is spent must sign for it.
+
+func publishBytes(chainID string, height int64, proposer []byte, published [][]byte) []byte {
+	ids := sha256.New()
+	for _, tx := range published {
+		id := sha256.Sum256(tx)
+		ids.Write(id[:])
+	}
+	// This starts with a zero byte, as no vote or proposal does.
+	return wire.Frame("fairbind/publish/v1", []byte(chainID), wire.Uint64(uint64(height)), proposer, ids.Sum(nil))
+}
+
+// Sign sets the signature of an envelope that a proposer puts in a block.
+// Rules.Propose does this itself.
+func Sign(e *pb.Envelope, chainID string, height int64, proposer []byte, key crypto.PrivKey) (err error) {
+	if e.Signature = nil; len(e.Published) > 0 {
+		e.Signature, err = key.Sign(publishBytes(chainID, height, proposer, e.Published))
+	}
+	return err
+}
+
+func (r Rules) checkPublisher(b Block, e *pb.Envelope) error {
+	if len(e.Published) == 0 {
+		if len(e.Signature) > 0 {
+			return errors.New("the envelope is signed, and publishes nothing")
+		}
+		return nil
+	}
+	key := r.Chain.PublisherKey(b.Proposer)
+	if key == nil || !key.VerifySignature(publishBytes(r.ChainID, b.Height, b.Proposer, e.Published), e.Signature) {
+		return fmt.Errorf("%X did not sign for the commands that are published in its name", b.Proposer)
+	}
+	return nil
+}
