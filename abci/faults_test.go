@@ -17,6 +17,7 @@ import (
 	cmttypes "github.com/cometbft/cometbft/types"
 	"google.golang.org/protobuf/encoding/protowire"
 
+	"github.com/fairbind/fairbind/abci"
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/internal/abcitest"
@@ -278,7 +279,7 @@ func TestFinalizeBlockAloneGivesTheSameHashes(t *testing.T) {
 	if err != nil || !bytes.Equal(info.LastBlockAppHash, blocks[1].Result.AppHash) {
 		t.Fatalf("the follower is at %v, %v", info, err)
 	}
-	if envelope, _ := testnet.SplitBlock(follower.Propose(net.LastCommit()).Txs); len(envelope.GetPublished()) != 1 {
+	if len(follower.App.(*abci.App).Unpublished()) != 1 {
 		t.Error("the follower's pool should differ by Carol's reserve")
 	}
 }

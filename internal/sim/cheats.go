@@ -88,6 +88,15 @@ var cheats = []cheat{
 		}
 		return true
 	}},
+	{"cheat: spend another's share", func(d *draft) bool {
+		for _, i := range d.signers(d.votes) {
+			if d.correct(i) {
+				d.publish, d.framed = []*command{d.ballast()}, d.net.Nodes[i].Address
+				return true
+			}
+		}
+		return false
+	}},
 	{"cheat: publish a command again", func(d *draft) bool {
 		again := d.where(func(c *command) bool { return c.Published != 0 && c.ordered.Weight == 1 })
 		if len(again) > 0 {

@@ -9,7 +9,6 @@ import (
 	"github.com/fairbind/fairbind/fairmempool"
 	"github.com/fairbind/fairbind/internal/abcitest"
 	"github.com/fairbind/fairbind/internal/sim/checker"
-	"github.com/fairbind/fairbind/internal/wire"
 	pb "github.com/fairbind/fairbind/proto/fairmempool/v1"
 )
 
@@ -38,6 +37,8 @@ type draft struct {
 	votes            poll
 	reports          []abcitypes.ExtendedVoteInfo
 	execute, publish []*command
+	// framed, if set, is the address that the header gives as its proposer's.
+	framed []byte
 }
 
 // plot builds a dishonest proposer's block. If that breaks a rule, it says how.
@@ -190,7 +191,10 @@ func (d *draft) block() *abcitest.Block {
 	for _, c := range d.publish {
 		envelope.Published = append(envelope.Published, c.Tx)
 	}
-	b.Txs = [][]byte{wire.Encode(envelope)}
+	if d.framed != nil {
+		b.Proposer = d.framed
+	}
+	b.Txs = [][]byte{d.net.Nodes[d.proposer].Envelope(b.Height, envelope)}
 	for _, c := range d.execute {
 		b.Txs = append(b.Txs, c.Tx)
 	}
