@@ -14,9 +14,13 @@ import (
 	"net/url"
 	"strings"
 	"time"
+	"unicode/utf8"
+
+	"golang.org/x/text/unicode/norm"
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/internal/grantwire"
+	"github.com/fairbind/fairbind/internal/route"
 )
 
 // An authority's refusals. They rest on its word, which is its owner's.
@@ -57,6 +61,9 @@ func checkAuthority(address string) error {
 	if u, err := url.Parse(address); err != nil || u.Host == "" || (u.Scheme != "http" && u.Scheme != "https") {
 		return fmt.Errorf("the authority %.200q is %w", address, ErrBadURL)
 	}
+	if strings.ContainsAny(address, "?#") {
+		return fmt.Errorf("the authority %.200q is %w without a query or a fragment", address, ErrBadURL)
+	}
 	return nil
 }
 
@@ -66,6 +73,10 @@ func (c *Client) fetchGrant(ctx context.Context, key ed25519.PrivateKey, r Grant
 	}
 	if len(key) != ed25519.PrivateKeySize {
 		return nil, false, errors.New("the request has no Ed25519 key")
+	}
+	// JSON would change other bytes, and so break the signature.
+	if !utf8.ValidString(r.Policy) || !utf8.ValidString(r.Resource) || !utf8.ValidString(r.Action) {
+		return nil, false, errors.New("the policy, the resource or the action is not UTF-8")
 	}
 	request := &grantwire.Request{ChainID: c.trust.ChainID, Policy: r.Policy, Resource: r.Resource, Action: r.Action, Amount: cmp.Or(r.Amount, 1), Height: height}
 	open, err := request.Sign(key, time.Now())
@@ -93,9 +104,16 @@ func (c *Client) fetchGrant(ctx context.Context, key ed25519.PrivateKey, r Grant
 	if g.ChainID != request.ChainID || g.Policy != r.Policy || g.Agent != hex.EncodeToString(request.Agent) {
 		return nil, false, errors.New("the authority answers with a grant for another chain, policy or agent")
 	}
+	if resource, action := normal(r.Resource), normal(r.Action); (resource != "" && g.Resource != resource) ||
+		(action != "" && g.Action != action && !route.Match(g.Action, action)) {
+		return nil, false, errors.New("the authority answers with a grant for another resource or action")
+	}
 	g.Authority = r.Authority
 	return g, answer.Fits, nil
 }
+
+// normal spells a name as a policy file does.
+func normal(text string) string { return norm.NFC.String(strings.TrimSpace(text)) }
 
 // askAuthority waits out an authority that is busy or between two epochs.
 func (c *Client) askAuthority(ctx context.Context, address string, request *grantwire.Request) ([]byte, error) {

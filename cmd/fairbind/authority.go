@@ -43,6 +43,9 @@ keeps the old policy, and the log says why.`,
 			if errors.Is(err, authority.ErrRefused) {
 				err = refused(err)
 			}
+			if errors.Is(err, authority.ErrOutdated) {
+				err = badInput(err).withHint(`get the current file; or, to go back to this one, run "fairbind policy publish"`)
+			}
 			if err != nil {
 				return errors.Join(policyError(err), server.Close())
 			}

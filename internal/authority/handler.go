@@ -14,8 +14,12 @@ import (
 	"github.com/fairbind/fairbind/internal/userfile"
 )
 
-// maxWait bounds a request's wait for the chain and for its turn to be proved.
-const maxWait = 20 * time.Second
+const (
+	// maxWait bounds a request's wait for the chain and for its turn to be proved.
+	maxWait = 20 * time.Second
+	// denyAfter hides whether rules ran, which they do only for a resource that exists.
+	denyAfter = 25 * time.Millisecond
+)
 
 func (a *Authority) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	p := a.current.Load()
@@ -69,13 +73,14 @@ func (a *Authority) handle(r *http.Request, p *policy.Policy) (sealed []byte, st
 }
 
 func (a *Authority) answer(ctx context.Context, r *grantwire.Request, p *policy.Policy) (grantwire.Answer, error) {
-	agent := hex.EncodeToString(r.Agent)
+	agent, due := hex.EncodeToString(r.Agent), time.Now().Add(denyAfter)
 	permission, err := p.Find(r.Agent, r.Resource, r.Action)
 	if errors.Is(err, policy.ErrAmbiguous) {
 		return grantwire.Answer{Refusal: grantwire.Ambiguous}, nil
 	}
 	if err != nil {
 		a.Log.Info("denied", "agent", agent, "resource", fmt.Sprintf("%.128s", r.Resource), "action", fmt.Sprintf("%.128s", r.Action), "reason", err.Error())
+		time.Sleep(time.Until(due))
 		return grantwire.Answer{Refusal: grantwire.Denied}, nil
 	}
 	m, err := a.usage.of(ctx, permission, r.Height)

@@ -3,11 +3,13 @@ package policyfile
 import (
 	"fmt"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/cedar-policy/cedar-go"
 	"go.yaml.in/yaml/v3"
+	"golang.org/x/text/unicode/norm"
 
 	"github.com/fairbind/fairbind/internal/userfile"
 )
@@ -38,19 +40,50 @@ func readRules(n *yaml.Node, witness string) (cedar.PolicyList, error) {
 	if len(v.Value) > MaxRulesBytes {
 		return nil, errorAt(n, `"rules" are over the limit of %s`, userfile.Size(MaxRulesBytes))
 	}
-	policies, err := cedar.NewPolicyListFromBytes("", []byte(v.Value))
+	// Names and attributes are in NFC, and a forbid in another form would miss them.
+	text := norm.NFC.String(v.Value)
+	policies, err := cedar.NewPolicyListFromBytes("", []byte(text))
 	if err != nil {
-		line := v.Line
-		if at := cedarPosition.FindStringSubmatch(err.Error()); at != nil && v.Style == yaml.LiteralStyle {
-			within, _ := strconv.Atoi(at[1]) // the pattern admits only digits
-			line += within
+		var within int
+		if at := cedarPosition.FindStringSubmatch(err.Error()); at != nil {
+			within, _ = strconv.Atoi(at[1]) // the pattern admits only digits
 		}
-		return nil, &userfile.LineError{Line: line, Err: fmt.Errorf("invalid Cedar: %.300s", cedarPosition.ReplaceAllString(err.Error(), "this line"))}
+		return nil, ruleError(v, within, "invalid Cedar: %.300s", cedarPosition.ReplaceAllString(err.Error(), "this line"))
+	}
+	if err := checkRules(v, text); err != nil {
+		return nil, err
 	}
 	if len(policies) == 0 {
 		return nil, errorAt(n, `"rules" hold no rule; is the file cut short? remove the key to have none`)
 	}
 	return policies, nil
+}
+
+// ruleError is for a line of the rules' text. Only a literal block keeps the file's lines.
+func ruleError(rules *yaml.Node, within int, format string, args ...any) error {
+	line := rules.Line
+	if rules.Style == yaml.LiteralStyle {
+		line += within
+	}
+	return &userfile.LineError{Line: line, Err: fmt.Errorf(format, args...)}
+}
+
+// cedarToken matches a string, a comment, or the type in `T::"id"` and `is T`.
+var cedarToken = regexp.MustCompile(`"(?:[^"\\]|\\.)*"|//.*|(\w+(?:::\w+)*)\s*::|\bis\s+(\w+(?:::\w+)*)`)
+
+// checkRules refuses valid Cedar in which a forbid would silently never apply.
+func checkRules(rules *yaml.Node, text string) error {
+	folds := rules.Style != yaml.LiteralStyle && rules.Style != yaml.DoubleQuotedStyle
+	for _, at := range cedarToken.FindAllStringSubmatchIndex(text, -1) {
+		if folds && strings.HasPrefix(text[at[0]:], "//") {
+			return ruleError(rules, 0, `YAML joins the lines of these "rules", so a comment would hide the rules after it; write "rules: |"`)
+		}
+		start, end := max(at[2], at[4]), max(at[3], at[5])
+		if start >= 0 && !slices.Contains([]string{"Agent", "Action", "Resource"}, text[start:end]) {
+			return ruleError(rules, 1+strings.Count(text[:start], "\n"), "unknown type %s in a rule; expected Agent, Action or Resource", quote(text[start:end]))
+		}
+	}
+	return nil
 }
 
 // addAttributes reads the "attributes" of an agent or a resource, if it has any.
