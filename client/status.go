@@ -71,6 +71,9 @@ func (c *Client) Status(ctx context.Context, g *Grant) (Status, error) {
 		}
 	}
 	status.judge()
+	if g.Authority != "" && (status.Refusal == authz.Exhausted || status.Refusal == authz.StaleWitness) {
+		status.Reason += ", unless the authority renews the grant"
+	}
 	if reason, err := c.flaw(ctx, g, agent); err != nil {
 		return Status{}, err
 	} else if reason != "" {
