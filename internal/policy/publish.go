@@ -62,7 +62,7 @@ func (o Owner) At(epoch *pb.Epoch, file *policyfile.File) (*Policy, error) {
 			return p, nil
 		}
 	}
-	return nil, fmt.Errorf("%w: it differs from epoch %d", ErrUnpublished, epoch.Number)
+	return nil, fmt.Errorf("%w: it has changed since epoch %d", ErrUnpublished, epoch.Number)
 }
 
 // secret returns the one that the policy was registered with, if it has been.
