@@ -27,7 +27,7 @@ func (c *call) spend(ctx context.Context) *CallError {
 	case c.adopt(earlier):
 	case earlier != nil && (earlier.Outcome != authz.Released || c.opts.Reservation != ID{}):
 		failure = c.use(ctx, earlier)
-		if failure == nil && c.result.Outcome == authz.Expired && c.opts.Reservation == (ID{}) {
+		if c.opts.Reservation == (ID{}) && (c.result.Outcome == authz.Expired || (failure != nil && c.lapsed(ctx))) {
 			c.result = Result{}
 			failure = c.reserve(ctx)
 		}
@@ -76,6 +76,13 @@ func (c *call) earlier(ctx context.Context) (*Receipt, error) {
 		}
 	}
 	return c.Client.lastWord(ctx, c.holder(), id)
+}
+
+// lapsed reports whether the agent's latest hold is over, so that it no longer
+// matters whether the gateway would take it.
+func (c *call) lapsed(ctx context.Context) bool {
+	status, err := c.Client.Status(ctx, c.grant)
+	return err == nil && status.Outcome == authz.Expired
 }
 
 // adopt takes an earlier use for the call's own, if it is bound to the request.

@@ -1,0 +1,112 @@
+package tests
+
+import (
+	"context"
+	"net"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strconv"
+	"strings"
+	"sync/atomic"
+	"syscall"
+	"testing"
+)
+
+var (
+	guideBlock    = regexp.MustCompile("(?ms)^```(sh|text)\n(.*?)^```$")
+	guideAddress  = regexp.MustCompile(`\b(?:127\.0\.0\.1|localhost):\d+`)
+	guideBasePort = regexp.MustCompile(`--base-port \d+`)
+)
+
+// runGuide runs the sh blocks of a page under docs/ as one bash script, in an
+// empty folder and home, and returns what it printed. Every command must
+// succeed, and the lines of the page's text blocks must be printed, in order.
+//
+// Each loopback address becomes a free one, unless addresses names a server of
+// the test's for it, and each --base-port becomes 0.
+func runGuide(t *testing.T, page string, addresses map[string]string) string {
+	t.Helper()
+	blocks := map[string]string{}
+	for _, block := range guideBlock.FindAllStringSubmatch(string(readFile(t, "..", "docs", page)), -1) {
+		blocks[block[1]] += block[2]
+	}
+	if blocks["sh"] == "" {
+		t.Fatalf("%s has no commands", page)
+	}
+	script := guideBasePort.ReplaceAllString(withFreePorts(t, blocks["sh"], addresses), "--base-port 0")
+
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	defer cancel()
+	dir := t.TempDir()
+	log, err := os.Create(filepath.Join(t.TempDir(), "output"))
+	check(t, err)
+	const prelude = "set -euo pipefail\ntrap 'echo \"failed: $BASH_COMMAND\" >&2' ERR\ntrap 'kill $(jobs -p) 2>/dev/null || true; wait' EXIT\n"
+	bash := exec.CommandContext(ctx, "bash", "-c", prelude+script)
+	bash.Dir, bash.Stdout, bash.Stderr = dir, log, log
+	bash.Env = append(command(ctx, filepath.Join(dir, "home")).Env, "PATH="+filepath.Dir(binaryPath())+string(os.PathListSeparator)+os.Getenv("PATH"))
+	// A script that runs out of time must not leave its servers behind.
+	bash.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
+	bash.Cancel = func() error { return syscall.Kill(-bash.Process.Pid, syscall.SIGKILL) }
+	err = bash.Run()
+	check(t, log.Close())
+	printed := string(readFile(t, log.Name()))
+	if err != nil {
+		t.Fatalf("%s: %v\n%s", page, err, printed)
+	}
+	rest := printed
+	for line := range strings.Lines(blocks["text"]) {
+		var found bool
+		if _, rest, found = strings.Cut(rest, strings.TrimSpace(line)); !found {
+			t.Fatalf("%s shows %q, and its commands print\n%s", page, line, printed)
+		}
+	}
+	return printed
+}
+
+func withFreePorts(t *testing.T, script string, given map[string]string) string {
+	t.Helper()
+	chosen := map[string]string{}
+	return guideAddress.ReplaceAllStringFunc(script, func(address string) string {
+		if address = strings.Replace(address, "localhost", "127.0.0.1", 1); given[address] != "" {
+			return given[address]
+		}
+		if chosen[address] == "" {
+			chosen[address] = freeGuideAddress(t)
+		}
+		return chosen[address]
+	})
+}
+
+// freeGuideAddress counts up from a port below those that the system hands out
+// for port 0 and for connections, so none of them takes it before the script does.
+func freeGuideAddress(t *testing.T) string {
+	t.Helper()
+	for range 1000 {
+		address := "127.0.0.1:" + strconv.Itoa(10000+(os.Getpid()*50+int(guidePorts.Add(1)))%10000)
+		if listener, err := net.Listen("tcp", address); err == nil {
+			listener.Close()
+			return address
+		}
+	}
+	t.Fatal("no port is free")
+	return ""
+}
+
+var guidePorts atomic.Int64
+
+func TestGuideGuardAnAPI(t *testing.T) {
+	t.Parallel()
+	api := newCountingAPI(t, func(w http.ResponseWriter, r *http.Request) {
+		if r.Header.Get("Authorization") != "Bearer my-api-token" {
+			t.Errorf("the upstream gets the credential %q", r.Header.Get("Authorization"))
+		}
+		say(w, "done\n")
+	})
+	runGuide(t, "guard-an-api.md", map[string]string{"127.0.0.1:8080": api.Listener.Addr().String()})
+	if api.want(t, 2); api.seen()[0].URL.Path != "/v1/deploy" || api.seen()[1].URL.Path != "/v1/chat" {
+		t.Fatalf("the upstream gets %s and %s", api.seen()[0].URL, api.seen()[1].URL)
+	}
+}
