@@ -11,7 +11,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"net/url"
 	"strings"
 	"time"
 	"unicode/utf8"
@@ -34,7 +33,7 @@ var (
 )
 
 // ErrBadURL is for an address that the client cannot use.
-var ErrBadURL = errors.New("not an http or https URL")
+var ErrBadURL = grantwire.ErrBadURL
 
 // maxRefreshes bounds how often one reserve is tried with a newer grant.
 const maxRefreshes = 32
@@ -57,15 +56,7 @@ func (c *Client) FetchGrant(ctx context.Context, key ed25519.PrivateKey, r Grant
 	return g, err
 }
 
-func checkAuthority(address string) error {
-	if u, err := url.Parse(address); err != nil || u.Host == "" || (u.Scheme != "http" && u.Scheme != "https") {
-		return fmt.Errorf("the authority %.200q is %w", address, ErrBadURL)
-	}
-	if strings.ContainsAny(address, "?#") {
-		return fmt.Errorf("the authority %.200q is %w without a query or a fragment", address, ErrBadURL)
-	}
-	return nil
-}
+func checkAuthority(address string) error { return grantwire.CheckURL(address) }
 
 func (c *Client) fetchGrant(ctx context.Context, key ed25519.PrivateKey, r GrantRequest, height int64) (g *Grant, fits bool, err error) {
 	if err := checkAuthority(r.Authority); err != nil {

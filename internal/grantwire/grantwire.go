@@ -11,6 +11,8 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"net/url"
+	"strings"
 	"time"
 
 	"github.com/fairbind/fairbind/internal/wire"
@@ -28,6 +30,20 @@ const (
 	// Answers are padded to a multiple of this, so that a denial looks like a grant.
 	padding = 4096
 )
+
+// ErrBadURL is for an address that a client cannot use.
+var ErrBadURL = errors.New("not an http or https URL")
+
+// CheckURL refuses an address that Path cannot be added to.
+func CheckURL(address string) error {
+	if u, err := url.Parse(address); err != nil || u.Host == "" || (u.Scheme != "http" && u.Scheme != "https") {
+		return fmt.Errorf("the authority %.200q is %w", address, ErrBadURL)
+	}
+	if strings.ContainsAny(address, "?#") {
+		return fmt.Errorf("the authority %.200q is %w without a query or a fragment", address, ErrBadURL)
+	}
+	return nil
+}
 
 // A Request asks for one grant. Its byte fields are base64 in JSON.
 type Request struct {

@@ -1,0 +1,198 @@
+package mcpserver
+
+import (
+	"cmp"
+	"context"
+	"encoding/base64"
+	"fmt"
+	"time"
+
+	"github.com/fairbind/fairbind/authz"
+	"github.com/fairbind/fairbind/client"
+)
+
+// totalsWithin is how long a result waits for totals that include its command.
+const totalsWithin = 2 * time.Second
+
+// Named is how the model picks a grant.
+type Named struct {
+	Resource string `json:"resource,omitempty" jsonschema:"the resource's name"`
+	Action   string `json:"action,omitempty" jsonschema:"needed only if the agent has several actions on the resource"`
+	Policy   string `json:"policy,omitempty" jsonschema:"needed only if several policies have the resource"`
+}
+
+func (n Named) permission() permission { return permission{n.Policy, n.Resource, n.Action} }
+
+type reserveInput struct {
+	Named
+	Amount *uint64 `json:"amount,omitempty" jsonschema:"how much of a budget; 1 if left out"`
+	Use    bool    `json:"use,omitempty" jsonschema:"also spend it in the same step, without calling any API"`
+}
+
+// amount is 0 if the model gave none.
+func (s *server) amount(given *uint64) (uint64, error) {
+	switch {
+	case given == nil:
+		return 0, nil
+	case *given == 0 || *given > maxAmount:
+		return 0, invalidf("amount is not between 1 and %d", uint64(maxAmount))
+	case s.MaxCost != 0 && *given > s.MaxCost:
+		return 0, &stop{overLimit, fmt.Sprintf("the amount %d is over this server's limit of %d", *given, s.MaxCost)}
+	}
+	return *given, nil
+}
+
+func (s *server) reserve(ctx context.Context, in reserveInput) (Result, error) {
+	amount, err := s.amount(in.Amount)
+	if err != nil {
+		return Result{}, err
+	}
+	return s.do(ctx, client.Reserve, in.Named, client.Request{Amount: amount, Use: in.Use})
+}
+
+type reservationInput struct {
+	Named
+	Reservation string `json:"reservation,omitempty" jsonschema:"its id; if left out, the open one that is first to lapse, then the oldest"`
+}
+
+func (s *server) use(ctx context.Context, in reservationInput) (Result, error) {
+	return s.end(ctx, client.Use, in)
+}
+
+func (s *server) release(ctx context.Context, in reservationInput) (Result, error) {
+	return s.end(ctx, client.Release, in)
+}
+
+func (s *server) end(ctx context.Context, kind client.Kind, in reservationInput) (Result, error) {
+	id, err := parseID("reservation", in.Reservation)
+	if err != nil {
+		return Result{}, err
+	}
+	return s.do(ctx, kind, in.Named, client.Request{Reservation: id})
+}
+
+func (s *server) do(ctx context.Context, kind client.Kind, named Named, r client.Request) (Result, error) {
+	g, err := s.find(ctx, named.permission(), r.Amount, kind != client.Reserve)
+	if err != nil {
+		return Result{}, err
+	}
+	if g.Ceiling == 1 && r.Amount > 1 {
+		return Result{}, invalidf("%q is a one-shot resource, so it takes no amount", g.Resource)
+	}
+	r.Key, r.Grant = s.Key, g.Grant
+	result, err := s.Client.Do(ctx, kind, r)
+	if err != nil {
+		return Result{}, err
+	}
+	return s.withGrant(ctx, s.report(result), g, result), nil
+}
+
+// withGrant adds the names, and a budget's totals if the nodes give them soon.
+func (s *server) withGrant(ctx context.Context, out Result, used held, r client.Result) Result {
+	g := s.keep(used, r.Grant)
+	out.Resource, out.Action = g.Resource, g.Action
+	if g.Ceiling == 1 || !r.Proven {
+		return out
+	}
+	ctx, cancel := context.WithTimeout(ctx, totalsWithin)
+	defer cancel()
+	for {
+		account, height, err := s.Client.Account(ctx, g.Policy, g.ResourceID())
+		if err == nil && height >= r.Height {
+			out.Budget = &Budget{account.GetHeld(), account.GetUsed(), g.Ceiling}
+			return out
+		}
+		select {
+		case <-ctx.Done():
+			return out
+		case <-time.After(20 * time.Millisecond):
+		}
+	}
+}
+
+type settleInput struct {
+	Tx     string `json:"tx" jsonschema:"from the result that was unknown or busy"`
+	Signed string `json:"signed,omitempty" jsonschema:"from the same result; needed only after this server restarts"`
+}
+
+func (s *server) settle(ctx context.Context, in settleInput) (Result, error) {
+	id, err := parseID("tx", cmp.Or(in.Tx, "none"))
+	if err != nil {
+		return Result{}, err
+	}
+	known, _ := s.unsettled.Get(id)
+	if known == "" && in.Signed == "" {
+		return s.lookup(ctx, id), nil
+	}
+	tx, err := base64.StdEncoding.DecodeString(cmp.Or(known, in.Signed))
+	if command, malformed := authz.Parse(tx); err != nil || malformed != nil || client.ID(command.ID) != id {
+		return Result{}, invalidf("signed is not the command with this tx: copy both exactly")
+	}
+	result, err := s.Client.Submit(ctx, tx)
+	if err != nil {
+		return Result{}, invalidf("%v", err)
+	}
+	return s.settled(result), nil
+}
+
+func (s *server) settled(r client.Result) Result {
+	out := s.report(r)
+	if r.Outcome == authz.Used && r.Receipt.Binding != (client.ID{}) {
+		out.Resume, out.Next = out.Tx, `The use is on the ledger, for one API request. To get its answer, repeat that "call" with this resume, which spends nothing more.`
+	}
+	return out
+}
+
+func (s *server) lookup(ctx context.Context, id client.ID) Result {
+	r := s.Client.Lookup(ctx, id)
+	r.Repeat = true
+	out := s.settled(r)
+	if r.Outcome == authz.Unknown && !s.unsettled.Contains(id) {
+		out.Next = `If an earlier result has "signed" for this tx, give both to "settle". If it was a refusal, that stands. Otherwise ask again later, and make no new command.`
+	}
+	return out
+}
+
+type statusInput struct {
+	Named
+	Tx string `json:"tx,omitempty" jsonschema:"a command's id, in place of a resource"`
+}
+
+func (s *server) status(ctx context.Context, in statusInput) (Result, error) {
+	if id, err := parseID("tx", in.Tx); err != nil {
+		return Result{}, err
+	} else if in.Tx != "" {
+		return s.lookup(ctx, id), nil
+	}
+	g, err := s.find(ctx, in.permission(), 0, true)
+	if err != nil {
+		return Result{}, err
+	}
+	status, err := s.Client.Status(ctx, g.Grant)
+	if err != nil {
+		return Result{}, err
+	}
+	out := Result{Outcome: status.State, Spent: spentNo, Reason: status.Reason, Resource: g.Resource, Action: g.Action, Yours: &Yours{Open: []string{}}}
+	if g.Ceiling > 1 {
+		out.Budget = &Budget{status.Held, status.Used, status.Ceiling}
+	}
+	for _, id := range status.Open {
+		out.Yours.Open = append(out.Yours.Open, id.String())
+	}
+	if status.Receipt != nil {
+		out.Yours.Latest, out.Yours.LatestTx = status.Outcome.String(), status.Receipt.Tx.String()
+	}
+	switch {
+	case len(status.Open) > 0:
+		out.Next = `Give an open reservation to "call" or "use", rather than reserve more.`
+	case status.State == "used":
+		out.Next = "The resource is used for good."
+	case g.Authority != "" && (status.Refusal == authz.StaleWitness || status.Refusal == authz.Exhausted):
+		out.Next = `"reserve" or "call" will ask the authority for a newer grant, and may succeed.`
+	case status.Refusal != authz.Unknown:
+		out.Next = advice[status.Refusal.String()]
+	default:
+		out.Next = `There is room now, though another agent may be first. Go on with "call" or "reserve".`
+	}
+	return out, nil
+}
