@@ -3,6 +3,7 @@ package fairmempool
 import (
 	"crypto/sha256"
 	"fmt"
+	"math/bits"
 	"math/rand/v2"
 	"slices"
 	"testing"
@@ -89,41 +90,69 @@ func BenchmarkOrderValidators(b *testing.B) {
 	}
 }
 
-// BenchmarkOrderFullList gives each validator 2,048 waiting commands, 512 on
-// each of four resources, with eight policy updates among them all.
+// fullList fills the shares of n validators with as many rivals as the limits
+// allow: each fills its share of the same few resources, and with updates, first
+// its share of their policy.
+func fullList(rng *rand.Rand, n int, limits Limits, updateWeight int, updates bool) orderInput {
+	var own []Command
+	used := newUsage()
+	fill := func(c Command) {
+		for used.checkShare(&c, limits) == nil {
+			used.add(&c, 1)
+			own = append(own, c)
+		}
+	}
+	if updates {
+		fill(Command{Exclusive: []string{"policy"}, Weight: updateWeight})
+	}
+	for resource := 0; used.total < limits.Share; resource++ {
+		fill(Command{Exclusive: []string{fmt.Sprint("resource ", resource)}, Shared: []string{"policy"}})
+	}
+	in := calmOrderInput(rng, n*len(own), 1, n)
+	for i, at := range rng.Perm(len(in.Commands)) {
+		c := own[i%len(own)]
+		c.ID = in.Commands[at].ID
+		in.Commands[at] = &c
+	}
+	return in
+}
+
+// BenchFullList orders the longest waiting lists that the limits allow. It is
+// exported because only the external tests can import the default limits.
 //
 // Random stamps make one large batch, which is soon found. The worst stamps
 // cancel in pairs and leave the last two reports to decide: no edge leads back,
-// and only comparing every pair shows it. Large, unequal powers then make each
-// comparison dearer.
-func BenchmarkOrderFullList(b *testing.B) {
+// and only comparing every pair shows it. Large, unequal powers, up to
+// maxPower, then make each comparison dearer.
+func BenchFullList(b *testing.B, limits Limits, updateWeight int, maxPower int64) {
 	for _, n := range []int{4, 16} {
-		m := 2048 * n
-		rng := rand.New(rand.NewPCG(1, 1))
-		in := calmOrderInput(rng, m, 4, n)
-		in.addUpdates(8)
-		in.bench(b, fmt.Sprintf("validators=%d/calm", n), Order)
+		for _, updates := range []bool{false, true} {
+			rng := rand.New(rand.NewPCG(1, 1))
+			in := fullList(rng, n, limits, updateWeight, updates)
+			m := len(in.Commands)
+			name := fmt.Sprintf("validators=%d/updates=%t/commands=%d", n, updates, m)
+			in.bench(b, name+"/calm", Order)
 
-		for _, r := range in.Reports {
-			shuffleStamps(rng, r.Arrivals)
-		}
-		in.bench(b, fmt.Sprintf("validators=%d/random", n), Order)
-
-		for _, powerBits := range []int{0, 20, 55} {
-			power := func() int64 { return 1<<powerBits + rng.Int64N(1<<powerBits) }
-			in.Reports, in.TotalPower = nil, 0
-			for len(in.Reports) < n {
-				in.Reports = append(in.Reports, cancellingReports(rng, m, power())...)
-			}
-			// The deciders are the lightest, or they might settle a range alone.
-			in.Reports[n-1].Power, in.Reports[n-2].Power = 1<<powerBits, 1<<powerBits
-			for c, stamp := range rng.Perm(m) {
-				in.Reports[n-1].Arrivals[c], in.Reports[n-2].Arrivals[c] = int64(stamp), int64(stamp)
-			}
 			for _, r := range in.Reports {
-				in.TotalPower += r.Power
+				shuffleStamps(rng, r.Arrivals)
 			}
-			in.bench(b, fmt.Sprintf("validators=%d/cancelling/powerbits=%d", n, powerBits), Order)
+			in.bench(b, name+"/random", Order)
+
+			for _, least := range []int64{1, 1 << 20, maxPower / 2} {
+				in.Reports, in.TotalPower = nil, 0
+				for len(in.Reports) < n {
+					in.Reports = append(in.Reports, cancellingReports(rng, m, least+rng.Int64N(least))...)
+				}
+				// The deciders are the lightest, or they might settle a range alone.
+				in.Reports[n-1].Power, in.Reports[n-2].Power = least, least
+				for c, stamp := range rng.Perm(m) {
+					in.Reports[n-1].Arrivals[c], in.Reports[n-2].Arrivals[c] = int64(stamp), int64(stamp)
+				}
+				for _, r := range in.Reports {
+					in.TotalPower += r.Power
+				}
+				in.bench(b, fmt.Sprintf("%s/cancelling/powerbits=%d", name, bits.Len64(uint64(least))), Order)
+			}
 		}
 	}
 }
