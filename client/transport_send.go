@@ -69,12 +69,12 @@ func (d *delivery) connect() (*http.Response, *CallError) {
 			err = errors.New(notice(res))
 			watch.Stop()
 			res.Body.Close()
-			switch {
-			case outcome == callwire.Refused:
+			switch outcome {
+			case callwire.Refused:
 				return nil, refusal(fmt.Errorf("the gateway refuses use %s: %w", d.result.Tx, err))
-			case outcome == callwire.Unknown || outcome == callwire.Gone:
+			case callwire.Unknown, callwire.Gone:
 				return nil, &CallError{Outcome: callwire.Unknown, Err: err}
-			case outcome == "":
+			case "":
 				err = fmt.Errorf("something other than the gateway answers: %w", err)
 			}
 		}

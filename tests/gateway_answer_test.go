@@ -53,7 +53,7 @@ func TestGatewayLostAnswerIsReturnedByTheRetry(t *testing.T) {
 		res.StatusCode, res.Header = http.StatusBadGateway, http.Header{}
 		return nil
 	}
-	alice.Base = losing(dropped, balancer, cutAfter(40_000), cutAfter(10), dropped, cutAfter(90_000))
+	alice.Base = losing(dropped, balancer, cutAfter(40_000), cutAfter(10), dropped, cutAfter(90_000)) //nolint:bodyclose // these are faults, not answers
 	got := callThrough(alice, newPost(t, url+"/v1/chat", body), client.CallOptions{}).want(t, 200, "replayed", "")
 	if got.body != "call 1: "+body {
 		t.Fatalf("the answer has %d bytes, and is not the upstream's", len(got.body))
@@ -127,8 +127,8 @@ func TestGatewayNeverResendsToABrokenUpstream(t *testing.T) {
 	}
 	post("/any/fine", client.CallOptions{}).want(t, 200, "answered", "fine")
 	for path, reason := range map[string]string{"/any/drop": "gave no answer", "/any/half": "did not finish"} {
-		e := post(path, client.CallOptions{}).wantError(t, "unknown", true, reason)
-		post(path, client.CallOptions{Resume: e.Result.Tx}).wantError(t, "unknown", true, reason)
+		use := post(path, client.CallOptions{}).wantError(t, "unknown", true, reason)
+		post(path, client.CallOptions{Resume: use.Tx}).wantError(t, "unknown", true, reason)
 	}
 	api.want(t, 3)
 	if api.seen()[0].RemoteAddr == api.seen()[1].RemoteAddr {

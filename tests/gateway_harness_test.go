@@ -255,7 +255,7 @@ func pay(t *testing.T, transport *client.Transport, gatewayURL, target, body str
 		return nil, ctx.Err()
 	})
 	got := callThrough(&holding, newPost(t, gatewayURL+target, body).WithContext(ctx), client.CallOptions{})
-	p.result = got.wantError(t, "unknown", true, "context canceled").Result
+	p.result = got.wantError(t, "unknown", true, "context canceled")
 	return p
 }
 
@@ -300,7 +300,7 @@ func (p paid) open(ctx context.Context, gatewayURL string) (*http.Response, erro
 func (p paid) send(gatewayURL string) served {
 	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	defer cancel()
-	return readServed(p.open(ctx, gatewayURL)) //nolint:bodyclose // readServed does
+	return readServed(p.open(ctx, gatewayURL))
 }
 
 func (s served) want(t *testing.T, status int, outcome, text string) served {
@@ -311,13 +311,13 @@ func (s served) want(t *testing.T, status int, outcome, text string) served {
 	return s
 }
 
-func (s served) wantError(t *testing.T, outcome string, spent bool, text string) *client.CallError {
+func (s served) wantError(t *testing.T, outcome string, spent bool, text string) client.Result {
 	t.Helper()
 	e, ok := errors.AsType[*client.CallError](s.err)
 	if !ok || e.Outcome != outcome || e.Spent != spent || !strings.Contains(e.Error(), text) {
 		t.Fatalf("got status %d and %#v (%v); want %s, spent %t, with %q", s.status, e, s.err, outcome, spent, text)
 	}
-	return e
+	return e.Result
 }
 
 // called is what "fairbind call --json" prints.

@@ -252,7 +252,7 @@ func TestGatewayKeepsTheCredentialAndItsOwnHeaders(t *testing.T) {
 	}
 
 	url, _ := g.embed(t, t.TempDir(), g.options(api.URL), nil)
-	following := readServed((&http.Client{Transport: alice}).Do(newPost(t, url+"/any/a", "go"))) //nolint:bodyclose // readServed does
+	following := readServed((&http.Client{Transport: alice}).Do(newPost(t, url+"/any/a", "go")))
 	following.wantError(t, "refused", false, "redirect")
 	api.want(t, 3)
 	g.wantUsed(t, alice.Grant, 3)

@@ -46,7 +46,8 @@ func runGuide(t *testing.T, page string, addresses map[string]string) string {
 	const prelude = "set -euo pipefail\ntrap 'echo \"failed: $BASH_COMMAND\" >&2' ERR\ntrap 'kill $(jobs -p) 2>/dev/null || true; wait' EXIT\n"
 	bash := exec.CommandContext(ctx, "bash", "-c", prelude+script)
 	bash.Dir, bash.Stdout, bash.Stderr = dir, log, log
-	bash.Env = append(command(ctx, filepath.Join(dir, "home")).Env, "PATH="+filepath.Dir(binaryPath())+string(os.PathListSeparator)+os.Getenv("PATH"))
+	bash.Env = command(ctx, filepath.Join(dir, "home")).Env
+	bash.Env = append(bash.Env, "PATH="+filepath.Dir(binaryPath())+string(os.PathListSeparator)+os.Getenv("PATH"))
 	// A script that runs out of time must not leave its servers behind.
 	bash.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	bash.Cancel = func() error { return syscall.Kill(-bash.Process.Pid, syscall.SIGKILL) }

@@ -109,16 +109,19 @@ func (x *exchange) relay(ctx context.Context, res *http.Response) error {
 	t := startTail(agentWriter{x.w}, spool, int64(start))
 	defer func() { _ = t.wait() }() // the spool must outlive it
 	buffer, size := make([]byte, 32<<10), int64(0)
-	for end := error(nil); end != io.EOF; {
-		var n int
-		n, end = res.Body.Read(buffer)
+	for {
+		n, end := res.Body.Read(buffer)
 		if size += int64(n); size > x.opts.MaxAnswerBytes {
 			return x.passOn(res, fmt.Sprintf("it was over the limit of %d bytes", x.opts.MaxAnswerBytes), t, buffer[:n])
 		}
 		if _, err := spool.Write(buffer[:n]); err != nil {
 			return x.passOn(res, x.diskFailed(err), t, buffer[:n])
 		}
-		if t.grow(n); end != nil && end != io.EOF {
+		t.grow(n)
+		if end == io.EOF {
+			break
+		}
+		if end != nil {
 			x.brokeOff(ctx, fmt.Sprintf("began an answer with status %d, and did not finish it", res.StatusCode))
 			return end
 		}
