@@ -137,6 +137,7 @@ func TestTheClientRefusesAGrantThatItDidNotAskFor(t *testing.T) {
 }
 
 // FuzzRequest tries each input as a body, and as the names in a signed request.
+// Fuzz with -fuzzminimizetime 0: the node in this process makes coverage vary.
 func FuzzRequest(f *testing.F) {
 	w := newWorld(f)
 	s := w.start(f, w.path)
