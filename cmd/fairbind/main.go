@@ -44,7 +44,7 @@ Exit codes: 0 done, 1 failure, 2 bad usage or input, 3 refused, 4 outcome unknow
 			c.callCommand(), c.submitCommand(), c.statusCommand(), c.mcpCommand(),
 		}},
 		{"Policy owners:", []*cobra.Command{c.policyCommand(), c.authorityCommand(), c.gatewayCommand()}},
-		{"Checking:", []*cobra.Command{c.verifyCommand(), c.explainCommand(), c.auditCommand(), c.orderCommand()}},
+		{"Checking:", []*cobra.Command{c.verifyCommand(), c.explainCommand(), c.auditCommand(), c.orderCommand(), c.benchCommand()}},
 		{"Validator operators:", []*cobra.Command{c.startCommand()}},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title})

@@ -88,9 +88,39 @@ func Unreached(err error) bool {
 	return ok && e.Op == "dial"
 }
 
-// call takes params as the inside of a JSON object.
+type reply struct {
+	Result json.RawMessage `json:"result"`
+	Error  *Error          `json:"error"`
+}
+
+// request takes params as the inside of a JSON object.
+func request(method, params string) string {
+	return `{"jsonrpc":"2.0","id":1,"method":"` + method + `","params":{` + params + `}}`
+}
+
 func (n *Node) call(ctx context.Context, method, params string, limit int64) (json.RawMessage, error) {
-	body := `{"jsonrpc":"2.0","id":1,"method":"` + method + `","params":{` + params + `}}`
+	data, err := n.post(ctx, request(method, params), limit)
+	if err != nil {
+		return nil, err
+	}
+	var r reply
+	if json.Unmarshal(data, &r) != nil {
+		r = reply{}
+	}
+	return r.open(method)
+}
+
+func (r reply) open(method string) (json.RawMessage, error) {
+	switch {
+	case r.Error != nil:
+		return nil, r.Error
+	case r.Result == nil:
+		return nil, fmt.Errorf("the answer to %s is not CometBFT's JSON-RPC", method)
+	}
+	return r.Result, nil
+}
+
+func (n *Node) post(ctx context.Context, body string, limit int64) ([]byte, error) {
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, n.URL, strings.NewReader(body))
 	if err != nil {
 		return nil, err
@@ -106,17 +136,7 @@ func (n *Node) call(ctx context.Context, method, params string, limit int64) (js
 		return nil, err
 	}
 	if int64(data.Len()) > limit {
-		return nil, fmt.Errorf("the answer to %s is over the limit of %d bytes", method, limit)
+		return nil, fmt.Errorf("the answer is over the limit of %d bytes", limit)
 	}
-	var answer struct {
-		Result json.RawMessage `json:"result"`
-		Error  *Error          `json:"error"`
-	}
-	if json.Unmarshal(data.Bytes(), &answer) != nil || (answer.Error == nil && answer.Result == nil) {
-		return nil, fmt.Errorf("the answer to %s, with status %d, is not CometBFT's JSON-RPC", method, res.StatusCode)
-	}
-	if answer.Error != nil {
-		return nil, answer.Error
-	}
-	return answer.Result, nil
+	return data.Bytes(), nil
 }

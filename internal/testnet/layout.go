@@ -1,6 +1,7 @@
 package testnet
 
 import (
+	"cmp"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -85,7 +86,7 @@ func prepareNodes(opts Options) (*Layout, error) {
 		peers = append(peers, p2p.IDAddressString(id.NodeID, s.P2P.ListenAddress))
 	}
 	if genesis == nil {
-		if l.Genesis, err = config.NewGenesis("testnet-"+strings.ToLower(rand.Text()[:8]), time.Now(), validators, params); err != nil {
+		if l.Genesis, err = config.NewGenesis(cmp.Or(opts.ChainID, "testnet-"+strings.ToLower(rand.Text()[:8])), time.Now(), validators, params); err != nil {
 			return nil, err
 		}
 	}

@@ -24,6 +24,8 @@ type Options struct {
 	Validators int
 	// BasePort is node 0's first port. Zero picks free ports.
 	BasePort int
+	// ChainID names a new chain. Empty picks a random name.
+	ChainID string
 	// Params, if set, edits a new chain's parameters.
 	Params func(*config.Params)
 	// Settings, if set, edits each node's settings before it starts.
