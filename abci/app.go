@@ -17,12 +17,14 @@ import (
 	"github.com/fairbind/fairbind/fairmempool"
 	"github.com/fairbind/fairbind/internal/ledger"
 	"github.com/fairbind/fairbind/internal/store"
+	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
 // Options configure an App.
 type Options struct {
 	Genesis   *config.Genesis
 	Admission config.Admission
+	History   config.History
 	// Self is the address of this node's validator key.
 	Self []byte
 	// Keys are the private keys that may sign what this node publishes. It uses
@@ -52,6 +54,11 @@ type App struct {
 	line    fairmempool.Line
 	checked *fairmempool.Step
 	decided *decidedBlock
+	// Blocks below retained may be pruned, and heads below forgotten have been.
+	retained, forgotten int64
+
+	snapshots snapshots
+	restore   *restore
 }
 
 var _ abci.Application = (*App)(nil)
@@ -75,20 +82,31 @@ func (a *App) load() error {
 	if err != nil {
 		return err
 	}
-	a.line = nil
-	for _, w := range waiting {
-		c, _, err := a.ledger.Command(w.Tx)
-		if err != nil {
+	if head := a.ledger.Store().Head(); head.Size_ > 0 && !a.ledger.Restoring() {
+		if a.line, err = a.lineOf(waiting); err != nil {
 			return fmt.Errorf("the waiting list is damaged: %w", err)
 		}
-		a.line = append(a.line, fairmempool.Waiting{Command: a.describe(c), Publisher: string(w.Publisher), Height: w.Height, Index: int(w.Index)})
-	}
-	if head := a.ledger.Store().Head(); head.Size_ > 0 && !bytes.Equal(head.WaitingHash, a.line.Hash()) {
-		return errors.New("the waiting list does not match the app hash")
+		if !bytes.Equal(head.WaitingHash, a.line.Hash()) {
+			return errors.New("the waiting list does not match the app hash")
+		}
 	}
 	rules, view := a.rules()
 	a.pool, err = fairmempool.OpenPool(rules, fairmempool.PoolOptions{Self: a.opts.Self, Journal: a.opts.Journal, Now: a.opts.Now})
 	return errors.Join(err, view.Err())
+}
+
+func (a *App) lineOf(waiting []*pb.WaitingCommand) (line fairmempool.Line, err error) {
+	for _, w := range waiting {
+		c, _, err := a.ledger.Command(w.Tx)
+		if err != nil {
+			return nil, err
+		}
+		if len(w.Publisher) != crypto.AddressSize {
+			return nil, errors.New("a publisher is not an address")
+		}
+		line = append(line, fairmempool.Waiting{Command: a.describe(c), Publisher: string(w.Publisher), Height: w.Height, Index: int(w.Index)})
+	}
+	return line, nil
 }
 
 // Failed is closed when the application has met a fault that it cannot go on

@@ -1,17 +1,29 @@
 package abci
 
 import (
+	"bytes"
 	"context"
+	"crypto/sha256"
 	"errors"
+	"slices"
+	"time"
 
 	abci "github.com/cometbft/cometbft/abci/types"
+	"github.com/cometbft/cometbft/crypto/ed25519"
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/fairmempool"
+	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
 // CheckTx admits a command and stamps its arrival, or refuses it.
 func (a *App) CheckTx(_ context.Context, req *abci.RequestCheckTx) (*abci.ResponseCheckTx, error) {
+	if req.Type == abci.CheckTxType_Recheck {
+		if id := sha256.Sum256(req.Tx); !a.pool.Has(string(id[:])) {
+			return &abci.ResponseCheckTx{Code: authz.Busy.Code(), Log: "this node no longer holds the command"}, nil
+		}
+		return &abci.ResponseCheckTx{}, nil
+	}
 	return a.ledger.Check(req.Tx, gate{app: a}), nil
 }
 
@@ -49,4 +61,26 @@ func (a *App) Unpublished() [][]byte {
 		txs = append(txs, c.Tx)
 	}
 	return txs
+}
+
+// relayFor is how long a node that is no validator holds a command.
+const relayFor = 30 * time.Second
+
+// DropStale lets go of old unpublished commands on a node that is no validator.
+// It can never publish them, so those that the validators refuse would fill its
+// share for good. Call it after Commit, on the same goroutine; it reports
+// whether CometBFT's mempool needs a recheck.
+func (a *App) DropStale() bool {
+	if !a.pool.HasOlder(relayFor) {
+		return false
+	}
+	view := a.ledger.Store().View()
+	validates := slices.ContainsFunc(authz.CurrentGovernance(view).GetValidators(), func(v *pb.Validator) bool {
+		return bytes.Equal(ed25519.PubKey(v.PublicKey).Address(), a.opts.Self)
+	})
+	if validates || a.ledger.Fail(view.Err()) != nil {
+		return false
+	}
+	a.pool.DropOlder(relayFor)
+	return true
 }

@@ -1,6 +1,7 @@
 package abci
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,7 +10,7 @@ import (
 
 	"github.com/fairbind/fairbind/fairmempool"
 	"github.com/fairbind/fairbind/internal/ledger"
-	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
+	"github.com/fairbind/fairbind/internal/store"
 )
 
 type decidedBlock struct {
@@ -41,7 +42,7 @@ func (a *App) FinalizeBlock(_ context.Context, req *abci.RequestFinalizeBlock) (
 		block.View.RemoveWaiting(w.Height, w.Index)
 	}
 	for _, w := range step.Published {
-		block.View.AddWaiting(&pb.WaitingCommand{Height: w.Height, Index: uint32(w.Index), Publisher: []byte(w.Publisher), Tx: w.Tx})
+		block.View.AddWaiting(stored(w))
 	}
 	res, err := block.Finish(step.Line.Hash())
 	if err != nil {
@@ -58,9 +59,30 @@ func (a *App) Commit(context.Context, *abci.RequestCommit) (*abci.ResponseCommit
 		return nil, a.ledger.Fail(errors.New("commit without a finalized block"))
 	}
 	a.decided, a.checked = nil, nil
+	a.forgetHeads(d.block.View)
 	if err := a.ledger.Commit(d.block, func() error { return a.pool.Commit(d.step) }); err != nil {
 		return nil, a.ledger.Fail(err)
 	}
 	a.line = d.step.Line
-	return &abci.ResponseCommit{}, nil
+	head, history := a.ledger.Store().Head(), a.opts.History
+	oldest := a.snapshots.note(head, a.line, history.SnapshotInterval)
+	if history.RetainBlocks > 0 {
+		// Whoever restores a snapshot needs the blocks after it.
+		a.retained = max(min(head.Height-history.RetainBlocks+1, cmp.Or(oldest, head.Height)), a.retained)
+	}
+	return &abci.ResponseCommit{RetainHeight: a.retained}, nil
+}
+
+// forgetHeads drops some of the heads whose headers have been pruned. After a
+// restart it goes on from where pruning then stands.
+func (a *App) forgetHeads(view *store.View) {
+	if a.forgotten == 0 {
+		a.forgotten = a.retained
+	}
+	for range 256 {
+		if a.forgotten < a.retained-1 {
+			view.ForgetHead(a.forgotten)
+			a.forgotten++
+		}
+	}
 }

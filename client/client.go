@@ -103,6 +103,7 @@ type Client struct {
 	// solo says that the last verified header had a single validator.
 	solo atomic.Bool
 
+	lineage    lineage
 	headers    *lru.Cache[int64, *header]
 	validators *lru.Cache[string, []*cmttypes.Validator]
 }

@@ -97,10 +97,10 @@ func (c *Client) header(ctx context.Context, n node, height int64) (*header, err
 		if err != nil {
 			return nil, err
 		}
-		if !c.trust.Has(verified.ValidatorsHash) {
-			return nil, proof.ErrUntrusted
-		}
 		h := &header{signed: signed, appHash: verified.AppHash}
+		if h.links, err = c.linksTo(ctx, n, verified.ValidatorsHash, height); err != nil {
+			return nil, err
+		}
 		c.headers.Add(height, h)
 		c.solo.Store(len(signed.Signers) == 1)
 		return h, nil

@@ -35,9 +35,23 @@ func (a Admission) Limits(p Params) (perAgent, perPolicy int) {
 	return perAgent, perPolicy
 }
 
+// History says how much of the past a node keeps and serves. Facts are never
+// dropped.
+type History struct {
+	// SnapshotInterval is the block time between snapshots for state sync. Zero
+	// offers none.
+	SnapshotInterval time.Duration `mapstructure:"snapshot_interval"`
+	// RetainBlocks is how many of the latest blocks are kept. Zero keeps all.
+	RetainBlocks int64 `mapstructure:"retain_blocks"`
+}
+
+// minRetainBlocks keeps the headers that proofs in flight refer to.
+const minRetainBlocks = 10
+
 // App is the [app] section of a node's settings.
 type App struct {
 	Admission `mapstructure:",squash"`
+	History   `mapstructure:",squash"`
 }
 
 // Settings are one node's: CometBFT's own, and Fairbind's under [app].
@@ -56,6 +70,7 @@ func DefaultSettings(home string) *Settings {
 	s.SetRoot(home)
 	s.Moniker, s.LogLevel = "fairbind", "app:info,*:error"
 
+	s.App.SnapshotInterval = time.Minute
 	s.P2P.ListenAddress = "tcp://127.0.0.1:26656"
 	s.P2P.PexReactor, s.P2P.AddrBookStrict, s.P2P.AllowDuplicateIP = false, false, true
 	s.P2P.FlushThrottleTimeout = 2 * time.Millisecond
@@ -109,6 +124,10 @@ func (s *Settings) Validate(g *Genesis) error {
 		return errors.New("consensus.create_empty_blocks_interval must not be 0 while create_empty_blocks is false, or waiting commands could stall")
 	case s.App.AgentLimit < 0 || s.App.AgentLimit > p.Share:
 		return fmt.Errorf("app.agent_limit must be between 0 and the chain's share, %d", p.Share)
+	case s.App.RetainBlocks != 0 && s.App.RetainBlocks < minRetainBlocks:
+		return fmt.Errorf("app.retain_blocks must be 0, to keep all, or at least %d", minRetainBlocks)
+	case s.App.SnapshotInterval != 0 && s.App.SnapshotInterval < time.Second:
+		return errors.New("app.snapshot_interval must be 0, for no snapshots, or at least 1s")
 	case s.App.PolicyLimit < 0 || s.App.PolicyLimit > p.Share:
 		return fmt.Errorf("app.policy_limit must be between 0 and the chain's share, %d", p.Share)
 	}

@@ -20,6 +20,10 @@ log_format = {{quote .LogFormat}} # or "json"
 # Undecided commands admitted per agent and per policy. 0 is the default.
 agent_limit = {{.App.AgentLimit}}
 policy_limit = {{.App.PolicyLimit}}
+# How often to offer joining nodes a snapshot. "0s" is never.
+snapshot_interval = "{{.App.SnapshotInterval}}"
+# How many of the latest blocks to keep. 0 keeps all, which an audit needs.
+retain_blocks = {{.App.RetainBlocks}}
 
 [rpc]
 laddr = {{quote .RPC.ListenAddress}}

@@ -171,6 +171,28 @@ func (p *Pool) Unpublished() []*Command {
 	return commands
 }
 
+// HasOlder reports whether a command has been unpublished for longer than age.
+func (p *Pool) HasOlder(age time.Duration) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return len(p.unpublished) > 0 && p.unpublished[0].stamp < p.now().Add(-age).UnixMicro()
+}
+
+// DropOlder forgets those commands. That voids the guarantees for them, so it
+// is only for a node that is no validator.
+func (p *Pool) DropOlder(age time.Duration) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	before := p.now().Add(-age).UnixMicro()
+	p.unpublished = slices.DeleteFunc(p.unpublished, func(e *entry) bool {
+		if e.stamp < before {
+			p.used.add(e.Command, -1)
+			delete(p.entries, e.ID)
+		}
+		return e.stamp < before
+	})
+}
+
 // Report returns this validator's account of the line after the block that it
 // is voting for. Every stamp in it is on disk first, with one sync for all.
 func (p *Pool) Report(step *Step) (Report, error) {

@@ -49,6 +49,7 @@ type Options struct {
 	// Tune changes the parameters that NewGenesis starts from.
 	Tune      func(*config.Params)
 	Admission config.Admission
+	History   config.History
 	// Build makes every node but those that Special names by index.
 	Build   Builder
 	Special map[int]Builder
@@ -92,6 +93,7 @@ type Net struct {
 
 	tb        TB
 	admission config.Admission
+	history   config.History
 	// sets holds the validators of each height, from 1 to two past the chain.
 	sets [][]abcitypes.Validator
 }
@@ -107,7 +109,7 @@ type Decided struct {
 func New(tb TB, opts Options) *Net {
 	tb.Helper()
 	g := NewGenesis(tb, opts)
-	n := &Net{Genesis: g, Now: g.Doc.GenesisTime, tb: tb, admission: opts.Admission}
+	n := &Net{Genesis: g, Now: g.Doc.GenesisTime, tb: tb, admission: opts.Admission, history: opts.History}
 	n.MaxTxBytes = cmttypes.MaxDataBytesNoEvidence(g.Doc.ConsensusParams.Block.MaxBytes, g.Params.MaxValidators)
 	first := amend(nil, InitChainRequest(g).Validators)
 	n.sets = append(n.sets, first, first)

@@ -84,7 +84,8 @@ func (n *Node) Stop() { n.App, n.mempool = nil, nil }
 func (n *Node) Restart() {
 	n.Stop()
 	app, err := n.Build(abci.Options{
-		Genesis: n.net.Genesis, Admission: n.net.admission, Self: n.Address, Keys: []crypto.PrivKey{n.Key}, DB: n.DB, Journal: n.Journal,
+		Genesis: n.net.Genesis, Admission: n.net.admission, History: n.net.history,
+		Self: n.Address, Keys: []crypto.PrivKey{n.Key}, DB: n.DB, Journal: n.Journal,
 		Now: func() time.Time { return n.net.Now.Add(n.Skew) },
 	})
 	n.must("opening", err)

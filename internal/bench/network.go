@@ -140,6 +140,7 @@ func (n *network) storedBytes() (total int64, err error) {
 type plainApp struct{ *kvstore.Application }
 
 func (plainApp) Unpublished() [][]byte   { return nil }
+func (plainApp) DropStale() bool         { return false }
 func (plainApp) Failed() <-chan struct{} { return nil }
 func (plainApp) Err() error              { return nil }
 

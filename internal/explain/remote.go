@@ -7,6 +7,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/cometbft/cometbft/crypto/ed25519"
 	cmttypes "github.com/cometbft/cometbft/types"
 
 	"github.com/fairbind/fairbind/authz"
@@ -94,15 +95,7 @@ func (v *verified) Block(ctx context.Context, height int64) (*cmttypes.Block, []
 func (v *verified) from(ctx context.Context, n *rpc.Node, height int64) (*cmttypes.Block, []*cmttypes.Validator, error) {
 	ctx, cancel := context.WithTimeout(ctx, nodeTimeout)
 	defer cancel()
-	commit, err := n.Commit(ctx, height)
-	if err != nil {
-		return nil, nil, err
-	}
-	validators, err := n.Validators(ctx, height)
-	if err != nil {
-		return nil, nil, err
-	}
-	signed, err := proof.Pack(commit.Header, commit.Commit, validators)
+	signed, err := n.SignedHeader(ctx, height)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -120,9 +113,9 @@ func (v *verified) from(ctx context.Context, n *rpc.Node, height int64) (*cmttyp
 	if b.ValidateBasic() != nil || !bytes.Equal(b.Hash(), header.Hash()) {
 		return nil, nil, errors.New(n.URL + " serves a block that its validators did not sign")
 	}
-	for i, validator := range validators {
-		// The set's hash covers keys and powers, not addresses.
-		validators[i] = cmttypes.NewValidator(validator.PubKey, validator.VotingPower)
+	var validators []*cmttypes.Validator
+	for _, signer := range signed.Signers {
+		validators = append(validators, cmttypes.NewValidator(ed25519.PubKey(signer.PublicKey), signer.Power))
 	}
 	return b, validators, nil
 }

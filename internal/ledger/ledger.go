@@ -74,6 +74,12 @@ func (l *Ledger) Failed() <-chan struct{} { return l.alive.Done() }
 // Err returns the first fault, or nil.
 func (l *Ledger) Err() error { return context.Cause(l.alive) }
 
+// Restoring reports whether the ledger holds only part of a snapshot.
+func (l *Ledger) Restoring() bool {
+	head := l.store.Head()
+	return head.Size_ > 0 && head.WaitingHash == nil
+}
+
 // Store returns the store, for the consensus goroutine to read.
 func (l *Ledger) Store() *store.Store { return l.store }
 
@@ -93,6 +99,9 @@ func (l *Ledger) Info(context.Context, *abci.RequestInfo) (*abci.ResponseInfo, e
 func (l *Ledger) Init(req *abci.RequestInitChain, waitingHash []byte) (*abci.ResponseInitChain, error) {
 	if req.ChainId != l.machine.ChainID || len(req.Validators) != len(l.genesis.Doc.Validators) {
 		return nil, fmt.Errorf("CometBFT starts chain %q from another genesis file than the application's, for %q", req.ChainId, l.machine.ChainID)
+	}
+	if l.Restoring() {
+		return nil, errors.New("the store holds part of a snapshot: turn state sync on again, or remove the node's data but for priv_validator_state.json")
 	}
 	if l.store.Head().Size_ == 0 {
 		b, first := l.Begin(0, l.genesis.Doc.GenesisTime), l.genesis.Governance()

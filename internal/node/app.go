@@ -12,6 +12,7 @@ import (
 
 	"github.com/fairbind/fairbind/abci"
 	"github.com/fairbind/fairbind/fairmempool"
+	"github.com/fairbind/fairbind/internal/rpc"
 	"github.com/fairbind/fairbind/internal/store"
 )
 
@@ -21,6 +22,7 @@ type App interface {
 	abcitypes.Application
 	Probe(ctx context.Context, req *abcitypes.RequestCheckTx) (*abcitypes.ResponseCheckTx, error)
 	Unpublished() [][]byte
+	DropStale() bool
 	Failed() <-chan struct{}
 	Err() error
 }
@@ -45,12 +47,16 @@ func (n *Node) openApp(self []byte, keys []crypto.PrivKey, build Builder) error 
 		return err
 	}
 	n.onStop(journal.Close)
+	if n.links, err = openLinks(filepath.Join(dir, "links"), n.genesis.Doc.ChainID); err != nil {
+		return err
+	}
 	logger := n.logger.With("module", "app")
 	if cut > 0 {
 		logger.Error("cut an unfinished or damaged end off the arrival journal", "bytes", cut)
 	}
 	n.app, err = build(abci.Options{
-		Genesis: n.genesis, Admission: n.settings.App.Admission, Self: self, Keys: keys, DB: n.guard(db), Journal: journal, Logger: logger,
+		Genesis: n.genesis, Admission: n.settings.App.Admission, History: n.settings.App.History,
+		Self: self, Keys: keys, DB: n.guard(db), Journal: journal, Logger: logger,
 	})
 	return err
 }
@@ -85,13 +91,26 @@ func (c appClient) CheckTx(ctx context.Context, req *abcitypes.RequestCheckTx) (
 	return c.node.app.Probe(ctx, req)
 }
 
+func (c appClient) Query(ctx context.Context, req *abcitypes.RequestQuery) (*abcitypes.ResponseQuery, error) {
+	if req.Path == rpc.PathLinks {
+		return c.node.links.query(req.Data), nil
+	}
+	return c.Client.Query(ctx, req)
+}
+
 func (c appClient) FinalizeBlock(ctx context.Context, req *abcitypes.RequestFinalizeBlock) (*abcitypes.ResponseFinalizeBlock, error) {
+	if err := c.node.links.note(req.Height); err != nil {
+		return nil, c.node.fatal(err)
+	}
 	res, err := c.Client.FinalizeBlock(ctx, req)
 	return res, c.node.fatal(err)
 }
 
 func (c appClient) Commit(ctx context.Context, req *abcitypes.RequestCommit) (*abcitypes.ResponseCommit, error) {
 	res, err := c.Client.Commit(ctx, req)
+	// CometBFT holds the mempool's lock here, and reads this setting under it.
+	// A recheck takes out of its mempool what the application has let go of.
+	c.node.settings.Mempool.Recheck = c.node.app.DropStale() || c.node.recheck
 	return res, c.node.fatal(err)
 }
 

@@ -47,6 +47,9 @@ type Node struct {
 	logger   log.Logger
 	app      App
 	engine   *cmtnode.Node
+	links    *linkStore
+	// recheck is the operator's own mempool.recheck.
+	recheck bool
 
 	// healthy ends with the first fault, which is its cause.
 	healthy context.Context
@@ -62,7 +65,7 @@ type Node struct {
 
 // Start opens a node's home and joins its network.
 func Start(opts Options) (_ *Node, err error) {
-	n := &Node{settings: opts.Settings, stopping: make(chan struct{}), done: make(chan struct{})}
+	n := &Node{settings: opts.Settings, recheck: opts.Settings.Mempool.Recheck, stopping: make(chan struct{}), done: make(chan struct{})}
 	n.healthy, n.fail = context.WithCancelCause(context.Background())
 	defer func() {
 		if err != nil {
@@ -106,7 +109,7 @@ func Start(opts Options) (_ *Node, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := n.repairIndex(env); err != nil {
+	if err := errors.Join(n.repairIndex(env), n.links.follow(env)); err != nil {
 		return nil, err
 	}
 	if err := n.engine.Start(); err != nil {
@@ -191,6 +194,7 @@ func (n *Node) supervise(env *rpccore.Environment) error {
 				// A refusal here leaves the command in the pool, in its place.
 				_ = n.engine.Mempool().CheckTx(tx, nil, mempool.TxInfo{})
 			}
+			n.backfillLinks()
 			state.Wait()
 			close(halted)
 		}

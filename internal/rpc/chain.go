@@ -10,6 +10,7 @@ import (
 	cmttypes "github.com/cometbft/cometbft/types"
 
 	"github.com/fairbind/fairbind/internal/proof"
+	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
 // ErrNotYet means that the node has not reached a height.
@@ -64,6 +65,19 @@ func (n *Node) Validators(ctx context.Context, height int64) ([]*cmttypes.Valida
 		}
 	}
 	return nil, fmt.Errorf("the node lists more than %d validators", proof.MaxValidators)
+}
+
+// SignedHeader returns a header with its commit and validators.
+func (n *Node) SignedHeader(ctx context.Context, height int64) (*pb.SignedHeader, error) {
+	commit, err := n.Commit(ctx, height)
+	if err != nil {
+		return nil, err
+	}
+	validators, err := n.Validators(ctx, height)
+	if err != nil {
+		return nil, err
+	}
+	return proof.Pack(commit.Header, commit.Commit, validators)
 }
 
 // Block returns a whole block.

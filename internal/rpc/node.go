@@ -23,6 +23,7 @@ const (
 	PathStanding = "/standing"
 	PathHead     = "/head"
 	PathPending  = "/pending"
+	PathLinks    = "/links"
 )
 
 const (

@@ -96,14 +96,24 @@ func (v *View) SetIndex(key string, value []byte) {
 // Append implements authz.State.
 func (v *View) Append(key string, f *pb.Fact) {
 	value, index := wire.Encode(f), v.size()
-	hashes, err := tlog.StoredHashes(index, proof.Leaf(key, value), v)
-	v.fail(err)
+	v.Hash(key, value)
 	if v.facts[key] != nil {
 		v.fail(fmt.Errorf("fact %q is written twice", key))
 	}
-	v.facts[key], v.keys, v.hashes = f, append(v.keys, key), append(v.hashes, hashes...)
+	v.facts[key] = f
 	v.writes[factPrefix+key] = append(binary.AppendUvarint(make([]byte, 0, len(value)+5), uint64(index)), value...)
 }
+
+// Hash extends the log's tree alone, to find the root that a fact would give.
+// Only Append makes a view that can be committed.
+func (v *View) Hash(key string, value []byte) {
+	hashes, err := tlog.StoredHashes(v.size(), proof.Leaf(key, value), v)
+	v.fail(err)
+	v.keys, v.hashes = append(v.keys, key), append(v.hashes, hashes...)
+}
+
+// ForgetHead drops the head of a height whose block has been pruned.
+func (v *View) ForgetHead(height int64) { v.writes[numbered(headPrefix, height)] = nil }
 
 // AddWaiting adds a command to the waiting list.
 func (v *View) AddWaiting(w *pb.WaitingCommand) {

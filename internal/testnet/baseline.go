@@ -36,6 +36,7 @@ func (openGate) Room(*authz.Command) error  { return nil }
 func (openGate) Admit(*authz.Command) error { return nil }
 
 func (u *unfair) Unpublished() [][]byte   { return nil }
+func (u *unfair) DropStale() bool         { return false }
 func (u *unfair) Failed() <-chan struct{} { return u.ledger.Failed() }
 func (u *unfair) Err() error              { return u.ledger.Err() }
 
