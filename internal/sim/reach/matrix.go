@@ -11,6 +11,8 @@ import (
 	"strings"
 	"time"
 
+	"golang.org/x/text/unicode/norm"
+
 	"github.com/fairbind/fairbind/internal/userfile"
 )
 
@@ -100,7 +102,7 @@ func (m *Matrix) addSender(cells []string) error {
 	}
 	switch {
 	case from < 0:
-		return fmt.Errorf("%.80q is not among the regions that the first row names after its corner cell", name)
+		return fmt.Errorf("a row must start with a region that the first row names after its corner cell, and %.80q is not one", name)
 	case m.Latency[from] != nil:
 		return fmt.Errorf("region %.80q has two rows", name)
 	case len(values) != n:
@@ -120,7 +122,7 @@ func (m *Matrix) addSender(cells []string) error {
 }
 
 var (
-	milliseconds = regexp.MustCompile(`^(\d+(?:[.,]\d+)?) ?(?:ms)?$`)
+	milliseconds = regexp.MustCompile(`^(\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?) ?(?:ms)?$`)
 	thousands    = regexp.MustCompile(`^[1-9]\d{0,2},\d{3}$`)
 )
 
@@ -173,7 +175,7 @@ func split(text string) ([]row, error) {
 			return nil, err
 		}
 		for i := range cells {
-			cells[i] = strings.Join(strings.Fields(cells[i]), " ")
+			cells[i] = norm.NFC.String(strings.Join(strings.Fields(cells[i]), " "))
 		}
 		for len(cells) > 0 && cells[len(cells)-1] == "" {
 			cells = cells[:len(cells)-1]

@@ -26,12 +26,18 @@ func TestAMatrixAsPeopleWriteIt(t *testing.T) {
 		tiny,
 		"\uFEFF" + strings.ReplaceAll(tiny, "\n", "\r\n"),
 		"# by ping\n\n,Hill, \"Bay\",,\n,,,\nbay , 40.5 ms, -\nHILL,,30ms,\n",
-		"sep=;\n;Hill;Bay\nHill;0;30\nBay;40,5;0",
+		"sep=;\n;Hill;Bay\nHill;0;30\nBay;4,05E+01;0",
 		"\tHill\tBay\nHill\t\t30\nBay\t40.500\t\n",
 	} {
 		if got, err := read(t, text); err != nil || !reflect.DeepEqual(got, want) {
 			t.Errorf("%q gives %v, %v", text, got, err)
 		}
+	}
+}
+
+func TestAnAccentHasTwoSpellings(t *testing.T) {
+	if m, err := read(t, ",S\u00e3o,Bay\nSa\u0303o,0,30\nBay,40,0"); err != nil || m.Latency[0][1] != 30*ms {
+		t.Errorf("got %v, %v", m, err)
 	}
 }
 
@@ -44,7 +50,7 @@ func TestABadMatrixNamesItsFault(t *testing.T) {
 		"m.csv:1: column 2 has no":              with("Hill", ""),
 		`"hill" has two columns`:                with("Bay", "hill"),
 		`m.csv:4: region "Bay" has two rows`:    tiny + "Bay,1,0",
-		`m.csv:4: "Cape" is not among`:          tiny + "Cape,1,0",
+		`and "Cape" is not one`:                 tiny + "Cape,1,0",
 		`"Bay" has a column and no row`:         with("Bay,40.5,0", ""),
 		`"Hill" has 1 latencies`:                with(",30", ""),
 		`"Bay" has 3 latencies`:                 with("40.5", "40,5"),

@@ -91,8 +91,9 @@ func TestRun(t *testing.T) {
 			Points string `xml:"points,attr"`
 		} `xml:"polyline"`
 	}
-	if err := xml.Unmarshal(res.SVG(source), &drawing); err != nil {
-		t.Fatal(err)
+	svg := res.SVG(source)
+	if err := xml.Unmarshal(svg, &drawing); err != nil || !strings.Contains(string(svg), `<text x="736.0" y="412" text-anchor="middle">100</text>`) {
+		t.Fatalf("%v, or the axis does not end at 100 ms, in\n%s", err, svg)
 	}
 	if text := strings.Join(drawing.Text, " "); !strings.Contains(text, source) || !strings.Contains(text, "4 trials per point") {
 		t.Errorf("the drawing says %q", text)

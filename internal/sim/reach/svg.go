@@ -15,7 +15,7 @@ const (
 	width                    = 760
 	left, right, top, bottom = 64, 736, 52, 392
 	captionTop, captionStep  = 462, 17
-	captionRunes             = 108
+	captionRunes             = 112
 )
 
 // Colour tells the systems apart and dashes the scenarios, in hues that stay
@@ -38,7 +38,7 @@ func (r *Result) sample() string {
 
 // SVG draws the result. Its caption credits the matrix to source.
 func (r *Result) SVG(source string) []byte {
-	caption := wrap(fmt.Sprintf("Four validators and two agents, placed at random in %d regions, race on an idle chain. Links have up to %d%% + %d ms of jitter, "+
+	caption := wrap(fmt.Sprintf("Four validators and two agents, placed at random in %d regions, race on an idle chain. Links have up to %d%% plus %d ms of jitter, "+
 		"and clocks are up to %d ms off. The dishonest validator favours the later sender: it censors, lies and chooses the quorum. %s Latencies: %s",
 		len(r.Matrix.Regions), jitterPercent, jitterFloor.Milliseconds(), maxSkew.Milliseconds(), r.sample(), source))
 	longest, lowest := time.Millisecond, 50.0
@@ -62,9 +62,9 @@ func (r *Result) SVG(source string) []byte {
 	for percent := lowest; percent <= 100; percent += 10 {
 		fmt.Fprintf(&out, `<path d="M%d %.1fH%d" stroke="#e0e0e0"/><text x="%d" y="%.1f" text-anchor="end">%.0f%%</text>`+"\n", left, y(percent), right, left-10, y(percent)+4, percent)
 	}
-	for tick := range time.Duration(9) {
-		d := longest * tick / 8
-		fmt.Fprintf(&out, `<path d="M%.1f %dv5" stroke="#222"/><text x="%[1].1f" y="%[3]d" text-anchor="middle">%[4]d</text>`+"\n", x(d), bottom, bottom+20, d.Milliseconds())
+	for tick := range 9 {
+		d := longest * time.Duration(tick) / 8
+		fmt.Fprintf(&out, `<path d="M%.1f %dv5" stroke="#222"/><text x="%.1[1]f" y="%[3]d" text-anchor="middle">%[4]d</text>`+"\n", x(d), bottom, bottom+20, d.Milliseconds())
 	}
 	fmt.Fprintf(&out, `<path d="M%d %dH%d" stroke="#222"/><text x="%d" y="%d" text-anchor="middle">head start (ms)</text>`+"\n", left, bottom, right, (left+right)/2, bottom+42)
 	const legendX, legendY = right - 215, bottom - 96
