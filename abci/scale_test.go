@@ -1,12 +1,12 @@
 package abci_test
 
 import (
-	"bytes"
+	"flag"
 	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
-	"strconv"
+	"strings"
 	"testing"
 	"time"
 
@@ -28,13 +28,20 @@ const (
 	scaleReserves = 1000
 )
 
+// Badger frees the buffers of past flushes only while it writes no tables, so
+// filling faster than a validator could overstates a validator's memory.
+var fillRate = flag.Int("fill-rate", 0, "reserves a second at which BenchmarkScale fills its stores; 0 is flat out")
+
 // BenchmarkScale runs the same blocks on a store of 100,000 facts and on one of
 // a million, in turn, and reports medians. A block is all that a validator does
 // to publish and then execute 1,000 reserves, with synced writes. Admission is
 // timed apart, as its signatures would hide the store. Each round adds 2,000
 // facts to both stores, so keep them few: -benchtime 15x.
 func BenchmarkScale(b *testing.B) {
-	small, large := newScaled(b, 100_000), newScaled(b, 1_000_000)
+	// The large store grows first and alone, as one validator's would.
+	large := newScaled(b, 1_000_000)
+	alone := memoryMiB("VmHWM")
+	small := newScaled(b, 100_000)
 	var policy *abcitest.Policy
 	var ratios []float64
 	for round := 0; b.Loop(); round++ {
@@ -65,13 +72,22 @@ func BenchmarkScale(b *testing.B) {
 		b.ReportMetric(s.openMs, "open-ms@"+name)
 		b.ReportMetric(s.newMs, "new-ms@"+name)
 	}
-	// The peak covers both stores and their filling. Only Linux has this file.
-	status, _ := os.ReadFile("/proc/self/status")
-	if _, rest, ok := bytes.Cut(status, []byte("VmHWM:")); ok {
-		kib, err := strconv.ParseFloat(string(bytes.Fields(rest)[0]), 64)
-		small.must(err)
-		b.ReportMetric(kib/1024, "peak-MiB")
+	if alone > 0 {
+		b.ReportMetric(alone, "peak-MiB@1M")
+		b.ReportMetric(large.anonMiB, "peak-anon-MiB@1M")
+		b.ReportMetric(memoryMiB("VmHWM"), "peak-MiB@both")
 	}
+}
+
+// memoryMiB reads a figure of this process, or 0 if the system is not Linux.
+// VmHWM is the peak of resident memory. That counts the pages of Badger's mapped
+// files, which the kernel can take back; RssAnon is the part that it cannot.
+func memoryMiB(field string) float64 {
+	status, _ := os.ReadFile("/proc/self/status")
+	_, rest, _ := strings.Cut(string(status), field+":")
+	var kib float64
+	_, _ = fmt.Sscan(rest, &kib)
+	return kib / 1024
 }
 
 func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
@@ -86,6 +102,8 @@ type scaled struct {
 	// openMs is what opening Badger took, and newMs what abci.New then took.
 	openMs, newMs    float64
 	admitMs, blockMs []float64
+	// anonMiB is the most that RssAnon was after a commit, while the store grew.
+	anonMiB float64
 }
 
 func (s *scaled) must(err error) {
@@ -95,14 +113,20 @@ func (s *scaled) must(err error) {
 	}
 }
 
+func (s *scaled) open(dir string) store.DB {
+	p := s.net.Genesis.Params
+	db, err := store.OpenSized(dir, max(p.Share, p.MaxExecute))
+	s.must(err)
+	return db
+}
+
 func newScaled(b *testing.B, facts int64) *scaled {
 	net := abcitest.New(b, abcitest.Options{Powers: []int64{10}, Admission: config.Admission{AgentLimit: scaleReserves}})
 	s, dir := &scaled{b: b, net: net, node: net.Nodes[0]}, b.TempDir()
 	s.fill(filepath.Join(dir, "store"), facts)
 
 	start := time.Now()
-	db, err := store.OpenBadger(filepath.Join(dir, "store"))
-	s.must(err)
+	db := s.open(filepath.Join(dir, "store"))
 	s.openMs = msSince(start)
 	b.Cleanup(func() { s.must(db.Close()) })
 	journal, _, err := fairmempool.OpenJournal(filepath.Join(dir, "journal"))
@@ -123,15 +147,17 @@ func newScaled(b *testing.B, facts int64) *scaled {
 // with keys that fall among those to come. It stays at height 0, so that the
 // chain needs no blocks to match.
 func (s *scaled) fill(dir string, facts int64) {
-	db, err := store.OpenScratch(dir)
-	s.must(err)
+	db := s.open(dir)
 	l, err := ledger.Open(s.net.Genesis, db)
 	s.must(err)
 	nothingWaits := fairmempool.Line{}.Hash()
 	_, err = l.Init(abcitest.InitChainRequest(s.net.Genesis), nothingWaits)
 	s.must(err)
-	agent, now := abcitest.Public("agent"), s.net.Now.UnixMilli()
+	agent, now, start := abcitest.Public("agent"), s.net.Now.UnixMilli(), time.Now()
 	for size := l.Store().Head().Size_; size < facts; size = l.Store().Head().Size_ {
+		if *fillRate > 0 {
+			time.Sleep(time.Until(start.Add(time.Duration(size/2) * time.Second / time.Duration(*fillRate))))
+		}
 		block := l.Begin(0, s.net.Now)
 		for i := range int64(scaleReserves) {
 			hash := func(what string) []byte { return wire.Hash(what, wire.Uint64(uint64(size+i))) }
@@ -144,6 +170,7 @@ func (s *scaled) fill(dir string, facts int64) {
 		_, err := block.Finish(nothingWaits)
 		s.must(err)
 		s.must(l.Commit(block, nil))
+		s.anonMiB = max(s.anonMiB, memoryMiB("RssAnon"))
 	}
 	s.must(db.Close())
 }

@@ -29,17 +29,33 @@ type badgerDB struct {
 	read *badger.Txn
 }
 
-// OpenBadger opens or creates the database in dir.
-func OpenBadger(dir string) (DB, error) { return openBadger(dir, true) }
+// A transaction may take 15% of a memtable, and must hold the largest block. A
+// memtable should be no larger than that needs: while one is flushed, the heap
+// grows to about ten times its size.
+const (
+	smallMemTable, smallPlaces = 64 << 20, 2048
+	largeMemTable              = 128 << 20
+)
+
+// OpenBadger opens or creates the database in dir, for any chain.
+func OpenBadger(dir string) (DB, error) { return openBadger(dir, true, largeMemTable) }
+
+// OpenSized is OpenBadger for a chain whose share and max_execute are at most
+// places. Up to their defaults, it needs less memory.
+func OpenSized(dir string, places int) (DB, error) {
+	if places > smallPlaces {
+		return OpenBadger(dir)
+	}
+	return openBadger(dir, true, smallMemTable)
+}
 
 // OpenScratch is OpenBadger for a state that need not survive a crash.
-func OpenScratch(dir string) (DB, error) { return openBadger(dir, false) }
+func OpenScratch(dir string) (DB, error) { return openBadger(dir, false, largeMemTable) }
 
-func openBadger(dir string, durable bool) (DB, error) {
+func openBadger(dir string, durable bool, memTable int64) (DB, error) {
 	opts := badger.DefaultOptions(dir).WithLogger(nil).WithSyncWrites(durable).
 		WithDetectConflicts(false).WithMetricsEnabled(false).
-		// A transaction may take 15% of this, and must hold the largest block.
-		WithMemTableSize(128 << 20).WithNumMemtables(2).
+		WithMemTableSize(memTable).WithNumMemtables(2).
 		WithNumLevelZeroTables(2).WithNumCompactors(2).
 		// Keys and values are mostly hashes. The page cache does the caching.
 		WithCompression(options.None).WithBlockCacheSize(0).

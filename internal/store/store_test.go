@@ -163,3 +163,15 @@ func TestOpenRefusesWhatItCannotRead(t *testing.T) {
 		}
 	}
 }
+
+// The largest block writes under 14 entries and 4,480 bytes for each place.
+func TestASizedStoreHoldsItsLargestBlock(t *testing.T) {
+	for _, places := range []int{smallPlaces, smallPlaces * 5 / 4} {
+		db, err := OpenSized(t.TempDir(), places)
+		must(t, err)
+		defer func() { must(t, db.Close()) }()
+		if b := db.(*badgerDB).db; b.MaxBatchCount() < int64(14*places) || b.MaxBatchSize() < int64(4480*places) {
+			t.Errorf("for %d places a transaction holds %d entries and %d bytes", places, b.MaxBatchCount(), b.MaxBatchSize())
+		}
+	}
+}
