@@ -152,7 +152,7 @@ func (c *Client) refresh(ctx context.Context, r Request, refusal Result) (*Grant
 		case g.Epoch > old.Epoch || (refusal.Outcome == authz.Exhausted && fits):
 			return g, nil
 		case refusal.Outcome == authz.Exhausted:
-			return nil, nil
+			return nil, errors.New("the authority has no higher ceiling with room for the amount")
 		case time.Since(start) > patience || !pause(ctx, 100*time.Millisecond):
 			return nil, fmt.Errorf("the authority is still at epoch %d", g.Epoch)
 		}

@@ -27,7 +27,8 @@ type Result struct {
 	Repeat bool   `json:"repeat,omitzero"`
 	Reason string `json:"reason,omitzero"`
 	// Cause is the command whose fact refused this one before it reached a
-	// block.
+	// block. It and Height are zero if the fault is the command's own: a bad
+	// witness, or an amount over its ceiling.
 	Cause ID `json:"cause,omitzero"`
 	// Reservation, Amount and Deadline describe the reservation that a
 	// successful reserve, use or release was about.

@@ -16,8 +16,8 @@ import (
 // Status is how a grant and its resource stand. Absence cannot be proved, so
 // the totals are advice; only Receipt is proof.
 type Status struct {
-	// State is "free", "reserved" or "used" for a one-shot resource, and "free"
-	// or "exhausted" for a budget.
+	// State is "free", "reserved" or "used" for a one-shot resource. A budget is
+	// "free", "available" once part of it is taken, or "exhausted".
 	State  string `json:"state"`
 	Height int64  `json:"height"`
 	Policy string `json:"policy"`
@@ -32,11 +32,23 @@ type Status struct {
 	Outcome authz.Outcome `json:"outcome,omitzero"`
 	// Open lists the agent's reservations that it can still use.
 	Open []ID `json:"open"`
+	// Holds are those of Open that lapse.
+	Holds []Hold `json:"holds,omitzero"`
 	// Refusal and Reason say why a new reserve would fail now, if it would.
 	Refusal authz.Outcome `json:"refusal,omitzero"`
 	Reason  string        `json:"reason,omitzero"`
 	// Receipt proves the agent's latest reservation, or its use or release.
 	Receipt *Receipt `json:"-"`
+}
+
+// A Hold is an open reservation with a deadline.
+type Hold struct {
+	Reservation ID `json:"reservation"`
+	// Deadline is in RFC 3339.
+	Deadline string `json:"deadline"`
+	// Overdue says that the deadline has passed by the local clock. The chain
+	// counts the hold until its next block, which is too late to use it.
+	Overdue bool `json:"overdue"`
 }
 
 // Status asks the nodes how a grant stands.
@@ -70,6 +82,9 @@ func (c *Client) Status(ctx context.Context, g *Grant) (Status, error) {
 			status.Outcome = authz.Expired
 		}
 	}
+	if status.Holds, err = c.holds(ctx, status.Open); err != nil {
+		return Status{}, err
+	}
 	status.judge()
 	if g.Authority != "" && (status.Refusal == authz.Exhausted || status.Refusal == authz.StaleWitness) {
 		status.Reason += ", unless the authority renews the grant"
@@ -80,6 +95,23 @@ func (c *Client) Status(ctx context.Context, g *Grant) (Status, error) {
 		status.Refusal, status.Reason = authz.BadWitness, reason
 	}
 	return status, nil
+}
+
+// holds proves the deadlines of open reservations, which come first to lapse first.
+func (c *Client) holds(ctx context.Context, open []ID) (holds []Hold, err error) {
+	for _, id := range open {
+		p, err := c.anyFact(ctx, authz.ReservationKey(id[:]))
+		switch {
+		case errors.Is(err, ErrNotFound):
+			continue
+		case err != nil:
+			return nil, err
+		case p.receipt.Deadline == "":
+			return holds, nil
+		}
+		holds = append(holds, Hold{id, p.receipt.Deadline, p.receipt.Deadline <= timeText(time.Now().UnixMilli())})
+	}
+	return holds, nil
 }
 
 // Account returns a resource's totals, and the height that they are from. They
@@ -138,6 +170,8 @@ func (s *Status) judge() {
 		s.State = "used"
 	case full:
 		s.State = "reserved"
+	case s.Held+s.Used > 0:
+		s.State = "available"
 	}
 	if full && s.Ceiling == 1 {
 		if s.Outcome == authz.Reserved || s.Outcome == authz.Used {

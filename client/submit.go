@@ -262,6 +262,10 @@ func (s *submission) prove(ctx context.Context, n node, key string) (nodeState, 
 		return refused, Result{}, errors.New("the fact that it names does not stand in the command's way")
 	}
 	result := Result{Outcome: refusal.Outcome, Tx: ID(s.command.ID), Height: fact.Height, Proven: true, Reason: refusal.Reason, Cause: idOf(fact.Tx), Receipt: fact.receipt}
+	if fact.GetEpoch() != nil && (refusal.Outcome == authz.Exhausted || refusal.Outcome == authz.BadWitness) {
+		// The fault is the command's own, and the epoch only shows it.
+		result.Cause, result.Height = ID{}, 0
+	}
 	if refusal.Outcome == authz.Duplicate {
 		result = done(fact, true)
 	}

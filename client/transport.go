@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 	"crypto/ed25519"
+	"crypto/sha256"
+	"encoding/hex"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -85,10 +87,10 @@ func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
 // Call spends one use on a request, and returns the upstream's answer, whatever
 // its status. Every error is a *CallError, also one from reading the body.
 //
-// It first checks all that the gateway would refuse. If the connection then
-// fails, even within the body, it sends the same receipt again for as long as
-// the client's timeout. A one-shot resource that the agent has already used for
-// this very request gives the stored answer, with Result.Repeat set.
+// It first checks all that the gateway would refuse, and that it is ready. If the
+// connection then fails, even within the body, it sends the same receipt again for
+// as long as the client's timeout. A one-shot resource that the agent has already
+// used for this very request gives the stored answer, with Result.Repeat set.
 func (t *Transport) Call(req *http.Request, opts CallOptions) (*http.Response, Result, error) {
 	if req.Body != nil {
 		defer req.Body.Close()
@@ -185,7 +187,8 @@ func (c *call) describe() (err error) {
 func (c *call) askTerms(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, c.Client.timeout)
 	defer cancel()
-	u := url.URL{Scheme: c.req.URL.Scheme, Host: c.req.URL.Host, Path: callwire.TermsPath, RawQuery: "request=" + url.QueryEscape(c.request)}
+	query := url.Values{"request": {c.request}, "agent": {hex.EncodeToString(c.Key[ed25519.SeedSize:])}}
+	u := url.URL{Scheme: c.req.URL.Scheme, Host: c.req.URL.Host, Path: callwire.TermsPath, RawQuery: query.Encode()}
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, u.String(), nil)
 	if err != nil {
 		return err
@@ -250,7 +253,7 @@ func (c *call) bind(ctx context.Context) *CallError {
 	if err := cmp.Or(c.Client.check(c.grant), callwire.CheckAction(c.grant.Action, c.request)); err != nil {
 		return refusal(err)
 	}
-	c.binding = ID(c.terms.Binding(c.grant.ActionSalt[:], c.request, c.header, c.body))
+	c.binding = ID(c.terms.Binding(c.grant.ActionSalt[:], c.request, c.header, sha256.Sum256(c.body)))
 	return nil
 }
 
@@ -263,6 +266,10 @@ func notice(res *http.Response) string {
 	if json.NewDecoder(io.LimitReader(res.Body, maxNoticeBytes)).Decode(&problem) != nil || problem.Error == "" {
 		return fmt.Sprintf("status %d", res.StatusCode)
 	}
-	quoted := fmt.Sprintf("%.500q", problem.Error)
+	return plainText(problem.Error)
+}
+
+func plainText(text string) string {
+	quoted := fmt.Sprintf("%.500q", text)
 	return strings.ReplaceAll(quoted[1:len(quoted)-1], `\"`, `"`)
 }

@@ -184,5 +184,9 @@ func (c *call) acceptable(ctx context.Context, epoch, amount uint64) *CallError 
 	if err := c.terms.CheckOwner(hex.EncodeToString(before.GetEpoch().GetOwner())); err != nil {
 		return refusal(err)
 	}
+	// This is not in checkTerms, as a stored answer needs no slot and no upstream.
+	if c.terms.Unavailable != "" {
+		return unspent(errors.New(plainText(c.terms.Unavailable)))
+	}
 	return nil
 }

@@ -103,7 +103,7 @@ func TestACapacityStaysOffTheChainWhileMostIsUnspent(t *testing.T) {
 		}
 		reserve(0, capacity/10, "--use")
 		reserve(0, capacity/3)
-		if r := reserve(3, capacity-1); r.Outcome != authz.Exhausted {
+		if r := reserve(3, capacity-1); r.Outcome != authz.Exhausted || !strings.Contains(r.Reason, "the authority has no higher ceiling") {
 			t.Errorf("%s: too much is %+v", witness, r)
 		}
 		if s := p.status(t, "a.grant"); s.Used != capacity/10 || s.Held != capacity/3 || (s.Ceiling == capacity) != (witness == "opening") {

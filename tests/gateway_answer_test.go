@@ -148,9 +148,11 @@ func TestGatewayRetriesAnUpstreamThatItNeverReached(t *testing.T) {
 	t.Parallel()
 	g, api := newGuarded(t, "alice"), newCountingAPI(t, nil)
 	dir := t.TempDir()
-	// The upstream speaks no TLS, so the dial fails, at a port that stays the test's own.
-	url, stop := g.embed(t, dir, g.options(strings.Replace(api.URL, "http:", "https:", 1)), nil)
+	url, stop := g.embed(t, dir, g.options(api.URL), nil)
 	p := pay(t, g.transport(t, "alice", "POST /v1/deploy"), url, "/v1/deploy", "go")
+	stop()
+	// The upstream speaks no TLS, so the dial fails, at a port that stays the test's own.
+	url, stop = g.embed(t, dir, g.options(strings.Replace(api.URL, "http:", "https:", 1)), nil)
 	for range 2 {
 		p.send(url).want(t, 503, "unavailable", "has sent nothing")
 	}

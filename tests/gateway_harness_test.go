@@ -84,9 +84,14 @@ type guarded struct {
 func newGuarded(t *testing.T, agents ...string) *guarded {
 	t.Helper()
 	n := sharedNetwork(t)
-	g := &guarded{fixture: fixture{n.newHome(t), uniquePolicy()}, config: n.config, keys: map[string]ed25519.PrivateKey{}}
+	return guardedOn(t, n.newHome(t), n.config, agents...)
+}
+
+func guardedOn(t *testing.T, home string, config client.Config, agents ...string) *guarded {
+	t.Helper()
+	g := &guarded{fixture: fixture{home, uniquePolicy()}, config: config, keys: map[string]ed25519.PrivateKey{}}
 	var err error
-	g.chain, err = client.New(n.config)
+	g.chain, err = client.New(config)
 	check(t, err)
 	t.Cleanup(g.chain.Close)
 	for _, name := range append(agents, "owner", "heir") {
@@ -242,6 +247,11 @@ type paid struct {
 // pay lets a transport do all but deliver a POST.
 func pay(t *testing.T, transport *client.Transport, gatewayURL, target, body string) paid {
 	t.Helper()
+	return payWith(t, transport, gatewayURL, target, body, nil)
+}
+
+func payWith(t *testing.T, transport *client.Transport, gatewayURL, target, body string, header http.Header) paid {
+	t.Helper()
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
 	p := paid{method: http.MethodPost, target: target, body: body}
@@ -254,7 +264,9 @@ func pay(t *testing.T, transport *client.Transport, gatewayURL, target, body str
 		cancel()
 		return nil, ctx.Err()
 	})
-	got := callThrough(&holding, newPost(t, gatewayURL+target, body).WithContext(ctx), client.CallOptions{})
+	req := newPost(t, gatewayURL+target, body).WithContext(ctx)
+	req.Header = header
+	got := callThrough(&holding, req, client.CallOptions{})
 	p.result = got.wantError(t, "unknown", true, "context canceled")
 	return p
 }

@@ -150,7 +150,7 @@ func TestGatewayKilledInADispatchSaysUnknown(t *testing.T) {
 func TestGatewayRefusesAnyChange(t *testing.T) {
 	t.Parallel()
 	g, api := newGuarded(t, "alice", "bob"), newCountingAPI(t, nil)
-	gw := g.gateway(t, "gw1", api, "--max-body", "1KiB")
+	gw := g.gateway(t, "gw1", api, "--max-body", "1KiB", "--pass-header", "x-tenant")
 	alice := g.transport(t, "alice", "POST /any/a")
 	original := pay(t, alice, gw.url, "/any/a?x=1", "go")
 	encode := base64.StdEncoding.EncodeToString
@@ -169,23 +169,28 @@ func TestGatewayRefusesAnyChange(t *testing.T) {
 		status int
 		reason string
 	}{
-		"method":       {func(p *paid) { p.method = http.MethodDelete }, 403, "does not allow"},
-		"path":         {func(p *paid) { p.target = "/any/b?x=1" }, 403, "bound to another request"},
-		"other action": {func(p *paid) { p.target = "/v1/deploy" }, 403, "does not allow"},
-		"dot segment":  {func(p *paid) { p.target = "/any/../v1/deploy" }, 400, "dot segment"},
-		"query":        {func(p *paid) { p.target = "/any/a?x=2" }, 403, "bound to another request"},
-		"body":         {func(p *paid) { p.body = "stop" }, 403, "bound to another request"},
-		"long body":    {func(p *paid) { p.body = strings.Repeat("x", 1025) }, 413, "1024 bytes"},
-		"content type": {set("Content-Type", "text/xml"), 403, "bound to another request"},
-		"agent":        {set("Fairbind-Signature", encode(ed25519.Sign(g.keys["bob"], callwire.Signed(r.ChainID, r.Tx[:], r.Binding[:])))), 403, "not signed by the agent"},
-		"action text":  {set("Fairbind-Action", encode([]byte("POST /*"))), 403, "not those of the use"},
-		"salt":         {set("Fairbind-Action-Salt", encode(make([]byte, 32))), 403, "not those of the use"},
-		"proof":        {set("Fairbind-Proof", reserved.Receipt.Proof), 403, "does not verify"},
-		"reservation":  {receipt(reserved.Receipt), 403, "not of a use"},
-		"not base64":   {set("Fairbind-Fact", "!"), 403, "not base64"},
-		"no receipt":   {func(p *paid) { p.header = http.Header{} }, 403, "fairbind call"},
-		"upgrade":      {set("Upgrade", "websocket"), 400, "upgrade"},
-		"trace":        {func(p *paid) { p.method = http.MethodTrace }, 400, "TRACE"},
+		"method":         {func(p *paid) { p.method = http.MethodDelete }, 403, "does not allow"},
+		"path":           {func(p *paid) { p.target = "/any/b?x=1" }, 403, "bound to another request"},
+		"other action":   {func(p *paid) { p.target = "/v1/deploy" }, 403, "does not allow"},
+		"dot segment":    {func(p *paid) { p.target = "/any/../v1/deploy" }, 400, "dot segment"},
+		"query":          {func(p *paid) { p.target = "/any/a?x=2" }, 403, "bound to another request"},
+		"body":           {func(p *paid) { p.body = "stop" }, 403, "bound to another request"},
+		"long body":      {func(p *paid) { p.body = strings.Repeat("x", 1025) }, 413, "1024 bytes"},
+		"content type":   {set("Content-Type", "text/xml"), 403, "bound to another request"},
+		"encoding":       {set("Content-Encoding", "gzip"), 403, "bound to another request"},
+		"range":          {set("Range", "bytes=0-1"), 403, "bound to another request"},
+		"condition":      {set("If-Match", "*"), 403, "bound to another request"},
+		"passed header":  {set("X-Tenant", "other"), 403, "bound to another request"},
+		"escaped letter": {func(p *paid) { p.target = "/any/%61?x=1" }, 400, "written plainly"},
+		"agent":          {set("Fairbind-Signature", encode(ed25519.Sign(g.keys["bob"], callwire.Signed(r.ChainID, r.Tx[:], r.Binding[:])))), 403, "not signed by the agent"},
+		"action text":    {set("Fairbind-Action", encode([]byte("POST /*"))), 403, "not those of the use"},
+		"salt":           {set("Fairbind-Action-Salt", encode(make([]byte, 32))), 403, "not those of the use"},
+		"proof":          {set("Fairbind-Proof", reserved.Receipt.Proof), 403, "does not verify"},
+		"reservation":    {receipt(reserved.Receipt), 403, "not of a use"},
+		"not base64":     {set("Fairbind-Fact", "!"), 403, "not base64"},
+		"no receipt":     {func(p *paid) { p.header = http.Header{} }, 403, "fairbind call"},
+		"upgrade":        {set("Upgrade", "websocket"), 400, "upgrade"},
+		"trace":          {func(p *paid) { p.method = http.MethodTrace }, 400, "TRACE"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			p := original
@@ -227,8 +232,8 @@ func TestGatewayKeepsTheCredentialAndItsOwnHeaders(t *testing.T) {
 		g.serve(t, nil, append(flags, "file", "--credential-file", file)...),
 		g.serve(t, []string{"FAIRBIND_UPSTREAM_CREDENTIAL=Bearer " + secret}, append(flags, "env")...),
 	} {
-		p := pay(t, alice, gw.url, "/any/a%20b?q=%2F&r", "go")
-		for _, name := range []string{"Authorization", "X-HTTP-Method-Override", "X-Original-Url", "Cookie", "Idempotency-Key", "X-Trace", "Accept"} {
+		p := payWith(t, alice, gw.url, "/any/a%20b?q=%2F&r", "go", http.Header{"X-Trace": {"mine"}, "Accept": {"mine"}})
+		for _, name := range []string{"Authorization", "X-HTTP-Method-Override", "X-Original-Url", "Cookie", "Idempotency-Key"} {
 			p.header.Set(name, "mine")
 		}
 		for _, outcome := range []string{"answered", "replayed"} {

@@ -127,7 +127,7 @@ func TestMCPWithAKeyAlone(t *testing.T) {
 
 	wantTotals(t, alice.want("used yes", "reserve", `{"resource":%q,"amount":7,"use":true}`, budget), 0, 7)
 	held := alice.want("reserved no", "reserve", `{"resource":%q,"amount":30}`, budget)
-	status := alice.want("free no", "status", `{"resource":%q}`, budget)
+	status := alice.want("available no", "status", `{"resource":%q}`, budget)
 	if wantTotals(t, status, 30, 7); !slices.Equal(status.Yours.Open, []string{held.Reservation}) || held.Lapses == "" {
 		t.Errorf("after %+v, the agent has %+v", held, status.Yours)
 	}

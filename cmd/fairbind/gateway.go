@@ -67,6 +67,8 @@ It is the header's whole value, such as "Bearer abc123".`,
 	flags.Var((*byteSize)(&f.MaxBodyBytes), "max-body", "the longest request body")
 	flags.Var((*byteSize)(&f.MaxAnswerBytes), "max-answer", "the longest answer to store; a longer one is only passed on")
 	flags.Var((*byteSize)(&f.MaxStoredBytes), "max-stored", "the total of stored answers; the oldest make room")
+	flags.IntVar(&f.MaxInFlight, "max-in-flight", f.MaxInFlight, "the most dispatches under way")
+	flags.IntVar(&f.MaxPerAgent, "max-per-agent", f.MaxPerAgent, "the most dispatches under way for one agent")
 	flags.DurationVar(&f.AnswerAge, "keep-answers", f.AnswerAge, "how long to keep an answer")
 	flags.DurationVar(&f.Timeout, "upstream-timeout", f.Timeout, "how long the upstream has for its whole answer")
 	required(command, "id", "policy", "upstream")
@@ -121,7 +123,7 @@ func (c *cli) gateway(ctx context.Context, f gatewayFlags) (err error) {
 	return server.Serve(ctx, g)
 }
 
-// pinOwners is the gateway's only use of the network, and only at its first start.
+// pinOwners asks the chain only at the gateway's first start.
 func pinOwners(ctx context.Context, folder *gateway.Folder, chain *client.Client, owners []string) error {
 	defer chain.Close()
 	self := folder.Identity()
@@ -136,7 +138,7 @@ func pinOwners(ctx context.Context, folder *gateway.Folder, chain *client.Client
 		return badInput(fmt.Errorf("the chain has no policy %q", self.Policy)).withHint("publish it first, or name its owner's public key with --owner")
 	}
 	if err != nil {
-		return &exitError{exitFailure, fmt.Errorf("finding the policy's publisher: %w", err), "with --owner, the gateway needs no node"}
+		return &exitError{exitFailure, fmt.Errorf("finding the policy's publisher: %w", err), "with --owner, the gateway starts without a node"}
 	}
 	return folder.Pin([]string{publisher})
 }

@@ -64,13 +64,23 @@ func statusText(g *client.Grant, s client.Status) string {
 	if s.Refusal != authz.Unknown {
 		refusal = fmt.Sprintf("would be refused as %s: %s", s.Refusal, s.Reason)
 	}
+	yours, notes := shown(s.Outcome), map[client.ID]string{}
+	for _, hold := range s.Holds {
+		if notes[hold.Reservation] = ", lapses " + hold.Deadline; !hold.Overdue {
+			continue
+		}
+		notes[hold.Reservation] = ", lapsed " + hold.Deadline + " by this machine's clock"
+		if s.Receipt != nil && s.Receipt.Tx == hold.Reservation {
+			yours += ", and past its deadline"
+		}
+	}
 	var open []string
 	for _, id := range s.Open {
-		open = append(open, id.String())
+		open = append(open, id.String()+notes[id])
 	}
 	return fields(
 		"resource", fmt.Sprintf("%q in policy %s, at epoch %d", g.Resource, s.Policy, s.Epoch),
-		"state", s.State, "totals", totals, "yours", shown(s.Outcome),
+		"state", s.State, "totals", totals, "yours", yours,
 		"open", strings.Join(open, "\n"+strings.Repeat(" ", 13)), "a reserve", refusal,
 	)
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	cmttypes "github.com/cometbft/cometbft/types"
 
@@ -41,18 +42,30 @@ type Report struct {
 	// Violations is 0 or 1: no state after a wrong block means anything.
 	Violations int        `json:"violations"`
 	First      *Violation `json:"first_violation,omitzero"`
+	// Last is the last block that was found right.
+	Last Mark `json:"last_block,omitzero"`
+	// Compared counts the other nodes whose heights bounded the audit.
+	Compared int `json:"nodes_compared"`
 }
 
-// Run replays the chain up to the source's latest block. It calls progress
-// after each block. An error means that the audit could not be finished.
-func Run(ctx context.Context, genesis *config.Genesis, source Source, progress func(done, total int64)) (report Report, err error) {
-	status, err := source.Status(ctx)
+// A Mark names a block, so that audits can be compared.
+type Mark struct {
+	Height int64     `json:"height"`
+	Time   time.Time `json:"time"`
+	// Hash is in hex.
+	Hash string `json:"hash"`
+}
+
+// Run replays the chain up to the source's latest block, within the bounds. It
+// calls progress after each block. An error means that the audit could not be
+// finished.
+func Run(ctx context.Context, genesis *config.Genesis, source Source, bounds Bounds, progress func(done, total int64)) (report Report, err error) {
+	end, err := bounds.end(ctx, source)
 	if err != nil {
 		return report, err
 	}
-	if status.Earliest > 1 {
-		return report, fmt.Errorf("the node keeps blocks only from height %d: an audit needs one that keeps them all", status.Earliest)
-	}
+	report.Compared = bounds.Nodes
+	var before Mark
 	r, cleanup, err := newReplay(ctx, genesis)
 	if err != nil {
 		return report, err
@@ -60,7 +73,7 @@ func Run(ctx context.Context, genesis *config.Genesis, source Source, progress f
 	defer func() { err = errors.Join(err, cleanup()) }()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	for f := range fetch(ctx, source, status.Latest) {
+	for f := range fetch(ctx, source, end) {
 		if f.err != nil {
 			return report, f.err
 		}
@@ -68,16 +81,17 @@ func Run(ctx context.Context, genesis *config.Genesis, source Source, progress f
 		if v, ok := errors.AsType[*Violation](err); ok {
 			report.Violations, report.First = 1, v
 			if v.Height <= report.Blocks {
-				report.Blocks, report.Commands = v.Height-1, report.Commands-r.lastCommands
+				report.Blocks, report.Commands, report.Last = v.Height-1, report.Commands-r.lastCommands, before
 			}
 			return report, nil
 		}
 		if err != nil {
 			return report, err
 		}
+		before, report.Last = report.Last, Mark{f.block.Height, f.block.Time, f.block.Hash().String()}
 		report.Blocks++
 		report.Commands += r.lastCommands
-		progress(report.Blocks, status.Latest)
+		progress(report.Blocks, end)
 	}
 	return report, ctx.Err()
 }

@@ -107,9 +107,9 @@ func run(t *testing.T, validators int, build node.Builder) chain {
 
 func expect(t *testing.T, genesis *config.Genesis, source audit.Source, height int64, rule string) {
 	t.Helper()
-	report, err := audit.Run(t.Context(), genesis, source, func(int64, int64) {})
+	report, err := audit.Run(t.Context(), genesis, source, audit.Bounds{}, func(int64, int64) {})
 	must(t, err)
-	if v := report.First; report.Violations != 1 || v.Height != height || v.Rule != rule || report.Blocks != height-1 {
+	if v := report.First; report.Violations != 1 || v.Height != height || v.Rule != rule || report.Blocks != height-1 || report.Last.Height != height-1 {
 		t.Errorf("want rule %q broken in block %d, got %+v, %v", rule, height, report, v)
 	}
 }
@@ -133,7 +133,7 @@ func TestAnHonestChain(t *testing.T) {
 	t.Parallel()
 	c := run(t, 4, node.Fair)
 	var done, total int64
-	report, err := audit.Run(t.Context(), c.Genesis, c.source, func(d, t int64) { done, total = d, t })
+	report, err := audit.Run(t.Context(), c.Genesis, c.source, audit.Bounds{}, func(d, t int64) { done, total = d, t })
 	if err != nil || report.Violations != 0 || report.Blocks <= c.raced || report.Commands != 3 || done != report.Blocks || done != total {
 		t.Fatalf("%+v, %v, after %d of %d: %v", report, report.First, done, total, err)
 	}

@@ -20,7 +20,7 @@ import (
 )
 
 const (
-	// TermsPath answers a GET with Terms, for the request in its query's "request".
+	// TermsPath answers a GET with Terms, for its query's "request" and "agent".
 	TermsPath = "/.well-known/fairbind"
 	// Format is the version of Terms, and of the protocol.
 	Format = 1
@@ -69,6 +69,12 @@ type Terms struct {
 	MaxBodyBytes int64    `json:"max_body_bytes"`
 	// TimeoutMs is how long the upstream has for its whole answer.
 	TimeoutMs int64 `json:"timeout_ms"`
+	// Headers are the agent's that go upstream, and BoundHeaders those of them
+	// that a binding covers. Both are in lower case, and sorted.
+	Headers      []string `json:"headers"`
+	BoundHeaders []string `json:"bound_headers"`
+	// Unavailable says why a dispatch would fail now. It is empty if the gateway is ready.
+	Unavailable string `json:"unavailable,omitzero"`
 }
 
 // A Problem is the body of an answer that is the gateway's own.
@@ -128,10 +134,34 @@ func Describe(method string, u *url.URL, h http.Header) (string, error) {
 
 // Binding ties a use to one request at one gateway. It is public, so the secret
 // salt keeps others from testing guesses at the request.
-func (t Terms) Binding(actionSalt []byte, request string, h http.Header, body []byte) []byte {
-	sum := sha256.Sum256(body)
-	contentType := textproto.TrimString(h.Get("Content-Type"))
-	return wire.Hash("fairbind/binding/v1", actionSalt, []byte(t.ID), []byte(t.Instance), []byte(request), []byte(contentType), sum[:])
+func (t Terms) Binding(actionSalt []byte, request string, h http.Header, bodySum [sha256.Size]byte) []byte {
+	parts := [][]byte{actionSalt, []byte(t.ID), []byte(t.Instance), []byte(request), []byte(HeaderValue(h, "content-type")), bodySum[:]}
+	// A stranger's terms may repeat a name, to make a long header fill the memory.
+	for _, name := range slices.Compact(slices.Sorted(slices.Values(t.BoundHeaders))) {
+		if name != strings.ToLower(name) || name == "content-type" {
+			continue
+		}
+		if value := HeaderValue(h, name); value != "" {
+			parts = append(parts, []byte(name), []byte(value))
+		}
+	}
+	return wire.Hash("fairbind/binding/v1", parts...)
+}
+
+// HeaderValue is a header as it is bound and forwarded: on one line, in a form
+// that survives the ways in which HTTP may trim, split and join it.
+func HeaderValue(h http.Header, name string) string {
+	lines, separator := h.Values(name), ", "
+	if strings.EqualFold(name, "cookie") {
+		lines, separator = strings.Split(strings.Join(lines, ";"), ";"), "; "
+	}
+	var values []string
+	for _, line := range lines {
+		if line = textproto.TrimString(line); line != "" {
+			values = append(values, line)
+		}
+	}
+	return strings.Join(values, separator)
 }
 
 // Signed is what an agent signs, to show that a public receipt is its own.

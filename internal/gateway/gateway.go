@@ -3,6 +3,7 @@
 package gateway
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -15,12 +16,11 @@ import (
 
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/internal/callwire"
+	"github.com/fairbind/fairbind/internal/links"
 	"github.com/fairbind/fairbind/internal/proof"
 )
 
 const (
-	// maxInFlight bounds the request bodies in memory, and the upstream connections.
-	maxInFlight = 256
 	// agentPatience is how long an agent has to send its body, and to take each
 	// part of the answer.
 	agentPatience = time.Minute
@@ -52,10 +52,10 @@ type Spool interface {
 type Gateway struct {
 	opts     Options
 	store    Store
-	trust    proof.Trust
+	trust    *links.Follower
 	terms    callwire.Terms
 	upstream *upstream
-	slots    chan struct{}
+	slots    *slots
 
 	mu sync.Mutex
 	// turns has a channel for each use that a request is working on. Only that
@@ -73,21 +73,26 @@ func New(opts Options, store Store) (*Gateway, error) {
 		return nil, errors.New("no owner is pinned")
 	}
 	g := &Gateway{
-		opts: opts, store: store, trust: proof.Trust{ChainID: self.ChainID},
-		slots: make(chan struct{}, maxInFlight), turns: map[client.ID]chan struct{}{},
+		opts: opts, store: store,
+		slots: &slots{limits: opts.Limits, byAgent: map[string]int{}}, turns: map[client.ID]chan struct{}{},
 		terms: callwire.Terms{
 			Format: callwire.Format, ID: self.ID, Instance: self.Instance, ChainID: self.ChainID, Policy: self.Policy,
 			Owners: self.Owners, MaxBodyBytes: opts.MaxBodyBytes, TimeoutMs: opts.Timeout.Milliseconds(),
 		},
 	}
+	g.terms.Headers, g.terms.BoundHeaders = forwarded(opts)
+	trust := proof.Trust{ChainID: self.ChainID}
 	for _, text := range opts.Chain.Trust {
 		set, err := client.ParseID(text)
 		if err != nil {
 			return nil, fmt.Errorf("trust: %w", err)
 		}
-		g.trust.Sets = append(g.trust.Sets, set[:])
+		trust.Sets = append(trust.Sets, set[:])
 	}
 	var err error
+	if g.trust, err = links.NewFollower(trust, opts.Chain.Nodes); err != nil {
+		return nil, err
+	}
 	g.upstream, err = newUpstream(opts)
 	return g, err
 }
@@ -136,7 +141,12 @@ func unknown(why string, cause error) *problem {
 
 func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if r.URL.Path == callwire.TermsPath && r.Method == http.MethodGet {
-		writeJSON(w, http.StatusOK, g.termsFor(r.URL.Query().Get("request")))
+		query := r.URL.Query()
+		terms := g.termsFor(query.Get("request"))
+		if terms.Unavailable = g.slots.full(query.Get("agent")); terms.Unavailable == "" && !g.upstream.reachable(r.Context(), g.opts.Log) {
+			terms.Unavailable = "the gateway cannot reach its upstream"
+		}
+		writeJSON(w, http.StatusOK, terms)
 		return
 	}
 	log := g.opts.Log
@@ -198,39 +208,39 @@ func (g *Gateway) takeTurn(ctx context.Context, use client.ID) (done func()) {
 	})
 }
 
-// serve reads the body only in the use's turn, so that one receipt cannot fill
-// the gateway's memory however often it is sent.
+// serve keeps a body only in the use's turn, so that one receipt cannot fill the
+// gateway's memory however often it is sent. A use that is on record or short of
+// the cost takes no slot: an agent may have any number of those.
 func (g *Gateway) serve(x *exchange) *problem {
 	endTurn := g.takeTurn(x.r.Context(), x.use.id)
 	if endTurn == nil {
 		return unavailable("the request ended while an earlier copy of it was being served", nil)
 	}
 	defer endTurn()
-	select {
-	case g.slots <- struct{}{}:
-	default:
-		return unavailable("the gateway is busy", nil)
-	}
-	freeSlot := sync.OnceFunc(func() { <-g.slots })
-	defer freeSlot()
 	x.endTurn = endTurn
 
-	body, p := x.readBody()
-	if p != nil {
-		return p
-	}
 	record, found, err := g.store.Record(x.use.id)
 	if err != nil {
 		return unavailable("the gateway cannot read its records", err)
 	}
 	if found {
 		endTurn()
-		freeSlot()
+		if p := x.readBody(io.Discard); p != nil {
+			return p
+		}
 		return x.replay(record)
 	}
 	// A cost that has risen since does not withhold a stored answer.
 	if err := g.termsFor(x.use.request).CheckAmount(x.use.amount); err != nil {
 		return refuse(http.StatusPaymentRequired, err)
 	}
-	return x.dispatch(body)
+	if refusal := g.slots.take(x.use.agent); refusal != "" {
+		return unavailable(refusal, nil)
+	}
+	defer g.slots.free(x.use.agent)
+	var body bytes.Buffer
+	if p := x.readBody(&body); p != nil {
+		return p
+	}
+	return x.dispatch(body.Bytes())
 }

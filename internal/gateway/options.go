@@ -22,7 +22,8 @@ import (
 // Options configure a Gateway.
 type Options struct {
 	ID, Policy string
-	// Chain gives the chain's id and the trusted validators. No node is asked.
+	// Chain gives the chain's id and the trusted validators. Its nodes are asked
+	// only for the links to a validator set that is not yet known.
 	Chain    client.Config
 	Upstream string
 	// Credential, if set, goes upstream as the whole value of CredentialHeader.
@@ -37,6 +38,8 @@ type Options struct {
 // Limits bound what a gateway takes and keeps.
 type Limits struct {
 	MaxBodyBytes int64
+	// MaxInFlight bounds the dispatches under way, and MaxPerAgent one agent's.
+	MaxInFlight, MaxPerAgent int
 	// Timeout is the upstream's, for its whole answer.
 	Timeout time.Duration
 	// An answer is kept if it is within MaxAnswerBytes, for AnswerAge, and for
@@ -47,7 +50,10 @@ type Limits struct {
 
 // DefaultLimits suit a JSON API that may think for a while.
 func DefaultLimits() Limits {
-	return Limits{MaxBodyBytes: 4 << 20, Timeout: 5 * time.Minute, MaxAnswerBytes: 16 << 20, MaxStoredBytes: 1 << 30, AnswerAge: 24 * time.Hour}
+	return Limits{
+		MaxBodyBytes: 4 << 20, MaxInFlight: 256, MaxPerAgent: 64, Timeout: 5 * time.Minute,
+		MaxAnswerBytes: 16 << 20, MaxStoredBytes: 1 << 30, AnswerAge: 24 * time.Hour,
+	}
 }
 
 // Validate says what is wrong with the options, and never shows the credential.
@@ -68,6 +74,8 @@ func (o Options) Validate() error {
 		return errors.New("the limit on a body is not between 0 and 1 GiB")
 	case o.Timeout < time.Millisecond || o.Timeout > 24*time.Hour:
 		return errors.New("the upstream's timeout is not between 1ms and 24h")
+	case min(o.MaxInFlight, o.MaxPerAgent) < 1 || max(o.MaxInFlight, o.MaxPerAgent) > 65536:
+		return errors.New("a limit on requests in flight is not between 1 and 65536")
 	case o.AnswerAge <= 0:
 		return errors.New("the time to keep answers is not positive")
 	case o.MaxAnswerBytes < 0 || o.MaxAnswerBytes > o.MaxStoredBytes:

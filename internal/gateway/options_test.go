@@ -57,6 +57,7 @@ func TestBadOptionsAreNamedWithoutTheCredential(t *testing.T) {
 		"Transfer-Encoding": func(o *Options) { o.PassHeaders = []string{"transfer-encoding"} },
 		"Fairbind-Action":   func(o *Options) { o.PassHeaders = []string{"fairbind-action"} },
 		"timeout":           func(o *Options) { o.Timeout = 0 },
+		"in flight":         func(o *Options) { o.MaxPerAgent = 0 },
 		"one answer":        func(o *Options) { o.MaxStoredBytes = 1 },
 		"two costs":         func(o *Options) { o.Costs = []Cost{{"GET /", 1}, {"GET /", 2}} },
 	} {

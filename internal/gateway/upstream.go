@@ -4,11 +4,13 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"log/slog"
 	"net"
 	"net/http"
 	"net/url"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"golang.org/x/net/http/httpguts"
@@ -20,6 +22,8 @@ import (
 const (
 	idempotencyKey = "Idempotency-Key"
 	dialTimeout    = 10 * time.Second
+	// probeEvery is how long one trial connection speaks for the upstream.
+	probeEvery = time.Second
 	// maxHeadBytes bounds the status line and headers of an upstream's answer.
 	maxHeadBytes = 64 << 10
 )
@@ -29,6 +33,20 @@ const (
 var usualHeaders = []string{
 	"Accept", "Accept-Language", "Content-Encoding", "Content-Type", "User-Agent",
 	"If-Match", "If-Modified-Since", "If-None-Match", "If-Range", "If-Unmodified-Since", "Range",
+}
+
+// unboundHeaders are ones that HTTP libraries add by themselves, after a use is
+// bound, and that do not say what a request asks for.
+var unboundHeaders = []string{"accept-encoding", "user-agent"}
+
+// forwarded returns the names of the headers that go upstream, as Terms list them.
+func forwarded(opts Options) (all, bound []string) {
+	for _, name := range slices.Concat(usualHeaders, opts.PassHeaders) {
+		all = append(all, strings.ToLower(name))
+	}
+	slices.Sort(all)
+	all = slices.Compact(all)
+	return all, slices.DeleteFunc(slices.Clone(all), func(name string) bool { return slices.Contains(unboundHeaders, name) })
 }
 
 // ownHeader reports whether a header belongs to one connection, or to Fairbind.
@@ -43,6 +61,10 @@ type upstream struct {
 	transport                    *http.Transport
 	headers                      []string
 	credentialHeader, credential string
+
+	probing  sync.Mutex
+	probedAt time.Time
+	probeErr error
 }
 
 func newUpstream(opts Options) (*upstream, error) {
@@ -71,6 +93,23 @@ func (u *upstream) dial(ctx context.Context) (*http.ClientConn, error) {
 	return u.transport.NewClientConn(ctx, u.base.Scheme, net.JoinHostPort(u.base.Hostname(), cmp.Or(u.base.Port(), port)))
 }
 
+// reachable tries a connection, and sends nothing. Anyone may ask, so the result
+// is shared, and no asker's hanging up can spoil it.
+func (u *upstream) reachable(ctx context.Context, log *slog.Logger) bool {
+	u.probing.Lock()
+	defer u.probing.Unlock()
+	if time.Since(u.probedAt) >= probeEvery {
+		conn, err := u.dial(context.WithoutCancel(ctx))
+		if err == nil {
+			_ = conn.Close() // the upstream may have been first
+		} else if u.probeErr == nil {
+			log.Error("cannot reach the upstream", "reason", err.Error())
+		}
+		u.probedAt, u.probeErr = time.Now(), err
+	}
+	return u.probeErr == nil
+}
+
 func (u *upstream) request(ctx context.Context, in *http.Request, use client.ID, body []byte) (*http.Request, error) {
 	out, err := http.NewRequestWithContext(ctx, in.Method, u.base.String(), bytes.NewReader(body))
 	if err != nil {
@@ -81,8 +120,8 @@ func (u *upstream) request(ctx context.Context, in *http.Request, use client.ID,
 	out.URL.RawQuery, out.URL.ForceQuery = in.URL.RawQuery, in.URL.ForceQuery
 	out.GetBody, out.Close = nil, true
 	for _, name := range u.headers {
-		if values := in.Header.Values(name); len(values) > 0 {
-			out.Header[http.CanonicalHeaderKey(name)] = values
+		if value := callwire.HeaderValue(in.Header, name); value != "" {
+			out.Header.Set(name, value)
 		}
 	}
 	out.Header.Set(idempotencyKey, use.String())

@@ -2,7 +2,9 @@ package gateway
 
 import (
 	"bytes"
+	"context"
 	"crypto/ed25519"
+	"crypto/sha256"
 	"encoding/hex"
 	"errors"
 	"fmt"
@@ -32,7 +34,7 @@ type use struct {
 	salt, binding []byte
 }
 
-// verify judges all but the body, offline.
+// verify judges all but the body.
 func (g *Gateway) verify(r *http.Request) (*use, *problem) {
 	request, err := callwire.Describe(r.Method, r.URL, r.Header)
 	if err != nil {
@@ -42,7 +44,11 @@ func (g *Gateway) verify(r *http.Request) (*use, *problem) {
 	if err != nil {
 		return nil, refuse(http.StatusForbidden, err)
 	}
-	fact, err := g.provenUse(pass)
+	fact, err := g.provenUse(r.Context(), pass)
+	if errors.Is(err, proof.ErrUntrusted) {
+		// The nodes may be behind or down, so this is not final.
+		return nil, unavailable("the receipt is signed by a validator set that the gateway cannot link to one that it trusts", nil)
+	}
 	if err == nil {
 		err = g.entitled(fact, pass, request)
 	}
@@ -53,7 +59,7 @@ func (g *Gateway) verify(r *http.Request) (*use, *problem) {
 	return &use{client.ID(fact.Tx), hex.EncodeToString(s.Holder.Agent), s.Amount, request, pass.ActionSalt, s.Binding}, nil
 }
 
-func (g *Gateway) provenUse(pass *callwire.Pass) (*pb.Fact, error) {
+func (g *Gateway) provenUse(ctx context.Context, pass *callwire.Pass) (*pb.Fact, error) {
 	fact := new(pb.Fact)
 	if len(pass.Fact) > maxFactBytes || wire.Decode(pass.Fact, fact) != nil || authz.Outcome(fact.GetSettlement().GetOutcome()) != authz.Used ||
 		len(fact.Tx) != len(client.ID{}) || len(fact.GetSettlement().GetHolder().GetAgent()) != ed25519.PublicKeySize {
@@ -61,7 +67,7 @@ func (g *Gateway) provenUse(pass *callwire.Pass) (*pb.Fact, error) {
 	}
 	p, err := proof.Decode(pass.Proof)
 	if err == nil {
-		_, err = g.trust.Check(p, authz.Key(fact), pass.Fact)
+		err = g.trust.Check(ctx, p, authz.Key(fact), pass.Fact)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("the receipt does not verify: %w", err)
@@ -85,20 +91,21 @@ func (g *Gateway) entitled(fact *pb.Fact, pass *callwire.Pass, request string) e
 	return callwire.CheckAction(string(pass.Action), request)
 }
 
-// readBody returns the body only if the use is bound to this very request.
-func (x *exchange) readBody() ([]byte, *problem) {
+// readBody copies the body, and fails unless the use is bound to this very request.
+func (x *exchange) readBody(to io.Writer) *problem {
 	// The wait for the turn may have used up the server's deadline.
 	_ = http.NewResponseController(x.w).SetReadDeadline(time.Now().Add(agentPatience)) // the read fails if this does
-	body, err := io.ReadAll(http.MaxBytesReader(x.w, x.r.Body, x.opts.MaxBodyBytes))
+	sum := sha256.New()
+	_, err := io.Copy(io.MultiWriter(sum, to), http.MaxBytesReader(x.w, x.r.Body, x.opts.MaxBodyBytes))
 	if _, over := errors.AsType[*http.MaxBytesError](err); over {
-		return nil, refuse(http.StatusRequestEntityTooLarge, fmt.Errorf("the body is over the limit of %d bytes", x.opts.MaxBodyBytes))
+		return refuse(http.StatusRequestEntityTooLarge, fmt.Errorf("the body is over the limit of %d bytes", x.opts.MaxBodyBytes))
 	}
 	if err != nil {
-		return nil, unavailable("the body did not arrive whole", nil)
+		return unavailable("the body did not arrive whole", nil)
 	}
 	_ = http.NewResponseController(x.w).SetReadDeadline(time.Time{}) // the peer may be gone
-	if !bytes.Equal(x.terms.Binding(x.use.salt, x.use.request, x.r.Header, body), x.use.binding) {
-		return nil, refuse(http.StatusForbidden, errors.New("the use is bound to another request, or to another gateway"))
+	if !bytes.Equal(x.terms.Binding(x.use.salt, x.use.request, x.r.Header, [sha256.Size]byte(sum.Sum(nil))), x.use.binding) {
+		return refuse(http.StatusForbidden, errors.New("the use is bound to another request, or to another gateway"))
 	}
-	return body, nil
+	return nil
 }

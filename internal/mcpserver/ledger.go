@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/base64"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/fairbind/fairbind/authz"
@@ -176,15 +177,27 @@ func (s *server) status(ctx context.Context, in statusInput) (Result, error) {
 	if g.Ceiling > 1 {
 		out.Budget = &Budget{status.Held, status.Used, status.Ceiling}
 	}
+	out.Yours.Lapses = map[string]string{}
+	for _, hold := range status.Holds {
+		if hold.Overdue {
+			out.Yours.Overdue = append(out.Yours.Overdue, hold.Reservation.String())
+		} else {
+			out.Yours.Lapses[hold.Reservation.String()] = hold.Deadline
+		}
+	}
 	for _, id := range status.Open {
-		out.Yours.Open = append(out.Yours.Open, id.String())
+		if !slices.Contains(out.Yours.Overdue, id.String()) {
+			out.Yours.Open = append(out.Yours.Open, id.String())
+		}
 	}
 	if status.Receipt != nil {
 		out.Yours.Latest, out.Yours.LatestTx = status.Outcome.String(), status.Receipt.Tx.String()
 	}
 	switch {
-	case len(status.Open) > 0:
+	case len(out.Yours.Open) > 0:
 		out.Next = `Give an open reservation to "call" or "use", rather than reserve more.`
+	case len(out.Yours.Overdue) > 0:
+		out.Next = advice["expired"]
 	case status.State == "used":
 		out.Next = "The resource is used for good."
 	case g.Authority != "" && (status.Refusal == authz.StaleWitness || status.Refusal == authz.Exhausted):

@@ -54,9 +54,11 @@ type Budget struct {
 
 // Yours is the agent's own part of a resource.
 type Yours struct {
-	Open     []string `json:"open" jsonschema:"reservations that can still be used"`
-	Latest   string   `json:"latest,omitempty" jsonschema:"what became of the latest reservation: reserved, used, released or expired"`
-	LatestTx string   `json:"latest_tx,omitempty" jsonschema:"the command that did that"`
+	Open     []string          `json:"open" jsonschema:"reservations that can still be used"`
+	Lapses   map[string]string `json:"lapses,omitempty" jsonschema:"the deadline of each open reservation that has one"`
+	Overdue  []string          `json:"overdue,omitempty" jsonschema:"reservations that the ledger still counts, but whose deadline has passed"`
+	Latest   string            `json:"latest,omitempty" jsonschema:"what became of the latest reservation: reserved, used, released or expired"`
+	LatestTx string            `json:"latest_tx,omitempty" jsonschema:"the command that did that"`
 }
 
 // A stop is a reason to send nothing, with its outcome.

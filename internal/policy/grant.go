@@ -41,7 +41,8 @@ func (p *Policy) Find(agent ed25519.PublicKey, resource, action string) (Permiss
 		})
 		slices.SortStableFunc(found, func(a, b int) int { return route.Narrower(p.grants[a].Action, p.grants[b].Action) })
 	}
-	// The narrowest action decides: a broad one must not get around a rule on it.
+	// The narrowest action decides this answer only. An agent can still ask for a
+	// broad one by name and use it on the narrow path, which is why Publish warns.
 	denial := ErrDenied
 	var allowed []int
 	for _, i := range found {

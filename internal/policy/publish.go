@@ -22,7 +22,8 @@ import (
 type Owner struct {
 	Home   string
 	Client *client.Client
-	// Progress, if set, is told the steps of a slow setup.
+	// Progress, if set, is told the steps of a slow setup, and the warnings about
+	// a published file.
 	Progress func(step string)
 }
 
@@ -93,7 +94,13 @@ type Rotation struct {
 // If it has not, the result is the current epoch's, marked as a repeat. The
 // policy is nil unless the outcome is a success.
 func (o Owner) Publish(ctx context.Context, file *policyfile.File, key ed25519.PrivateKey) (*Policy, client.Result, error) {
-	return o.Rotate(ctx, file, key, Rotation{})
+	p, result, err := o.Rotate(ctx, file, key, Rotation{})
+	if p != nil && o.Progress != nil {
+		for _, line := range warnings(file) {
+			o.Progress(line)
+		}
+	}
+	return p, result, err
 }
 
 // Rotate is Publish with a change of keys.

@@ -25,10 +25,28 @@ func Of(method string, u *url.URL) (string, error) {
 	case slices.Contains(segments, ".") || slices.Contains(segments, "..") ||
 		slices.ContainsFunc([]string{"//", ";", `\`, "%2e", "%2f", "%5c", "%3b", "%25", "%00"}, hides):
 		return "", fmt.Errorf("the path %.100q has a dot segment, a doubled slash, a semicolon, or an encoded dot, slash or percent sign", path)
+	case needlessEscape(path) != "":
+		escape := needlessEscape(path)
+		return "", fmt.Errorf("the path %.100q has %s for a letter, a digit or one of -_~, which must be written plainly", path, escape)
 	case u.RawQuery == "" && !u.ForceQuery:
 		return method + " " + path, nil
 	}
 	return method + " " + path + "?" + u.RawQuery, nil
+}
+
+// needlessEscape returns the first escape of an unreserved character, which
+// gives a path a second spelling that no action names.
+func needlessEscape(path string) string {
+	const unreserved = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-._~"
+	for i := 0; i+3 <= len(path); i++ {
+		if path[i] != '%' {
+			continue
+		}
+		if plain, err := url.PathUnescape(path[i : i+3]); err == nil && strings.Contains(unreserved, plain) {
+			return path[i : i+3]
+		}
+	}
+	return ""
 }
 
 // Match reports whether an action allows a request, as Of gives it. The method

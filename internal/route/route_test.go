@@ -1,6 +1,7 @@
 package route
 
 import (
+	"fmt"
 	"net/url"
 	"slices"
 	"testing"
@@ -24,6 +25,7 @@ func TestMatch(t *testing.T) {
 		{"GET /files/*", "GET", "/files", false},
 		{"GET /files/*", "GET", "/filesystem/a", false},
 		{"GET /*", "GET", "http://host", true},
+		{"GET /files/*", "GET", "/files/a%20b%C3%A9%3F?q=%64", true},
 		{"/*", "GET", "/a", false},
 	} {
 		u, _ := url.Parse(tc.target)
@@ -35,7 +37,8 @@ func TestMatch(t *testing.T) {
 }
 
 func TestAmbiguousPathsAreRefused(t *testing.T) {
-	for _, target := range []string{"/a/../b", "/a/./b", "/a//b", "/a/%2E%2e/b", "/a%2fb", `/a/..\b`, "/a/..;/b", "/a/%252e", "a", "*"} {
+	for _, target := range []string{"/a/../b", "/a/./b", "/a//b", "/a/%2E%2e/b", "/a%2fb", `/a/..\b`, "/a/..;/b", "/a/%252e", "a", "*",
+		"/v1/%64eploy", "/v1/deplo%79", "/%41", "/v%31", "/a%2Db", "/a%5fb", "/%7E", "/a%20%62"} {
 		u, _ := url.Parse(target)
 		if request, err := Of("GET", u); err == nil {
 			t.Errorf("%s passed as %q", target, request)
@@ -48,5 +51,44 @@ func TestNarrower(t *testing.T) {
 	got := slices.SortedFunc(slices.Values([]string{want[2], want[3], want[1], want[0]}), Narrower)
 	if !slices.Equal(got, want) {
 		t.Error(got)
+	}
+}
+
+func TestCovers(t *testing.T) {
+	for _, tc := range []struct {
+		broad, narrow string
+		want          bool
+	}{
+		{"POST /v1/*", "POST /v1/deploy", true},
+		{"POST /*", "POST /v1/a/b?x", true},
+		{"POST /*", "POST /", true},
+		{"POST /*", "POST /v1/*", true},
+		{"POST /v1/*", "POST /v1/*?x", true},
+		{"POST /v1/*?x", "POST /v1/a", true},
+		{"POST /v1/*?x", "POST /v1/a?x", true},
+		{"POST /v1/chat", "POST /v1/chat?model=big", true},
+		{"POST /v1/*?x", "POST /v1/a?y", false},
+		{"POST /v1/*", "GET /v1/deploy", false},
+		{"POST /v1/*", "POST /v1", false},
+		{"POST /v1/*", "POST /v10/a", false},
+		{"/*", "/a", false},
+	} {
+		var want []Cover
+		if tc.want {
+			want = []Cover{{tc.broad, tc.narrow}}
+		}
+		if got := Covers([]string{tc.narrow, tc.broad}); !slices.Equal(got, want) {
+			t.Errorf("%q and %q give %q", tc.broad, tc.narrow, got)
+		}
+	}
+}
+
+func TestCoversOfTheLargestPolicy(t *testing.T) {
+	var actions []string
+	for i := range 65536 / 2 {
+		actions = append(actions, fmt.Sprintf("GET /%d/*", i), fmt.Sprintf("GET /%d/a", i))
+	}
+	if got := Covers(actions); len(got) != len(actions)/2 || got[7] != (Cover{"GET /7/*", "GET /7/a"}) {
+		t.Fatalf("got %d covers", len(got))
 	}
 }
