@@ -118,6 +118,8 @@ func (s *Settings) Validate(g *Genesis) error {
 		return fmt.Errorf("mempool.size and mempool.max_txs_bytes must hold %d commands of %d bytes, or admitted commands could be dropped", undecided, authz.MaxAgentCommand)
 	case s.Mempool.MaxTxBytes < authz.MaxCommand:
 		return fmt.Errorf("mempool.max_tx_bytes must be at least %d, the size of the largest command", authz.MaxCommand)
+	case s.RPC.GRPCListenAddress != "":
+		return errors.New("rpc.grpc_laddr must be empty: CometBFT's deprecated gRPC broadcast is not served")
 	case s.Mempool.KeepInvalidTxsInCache:
 		return errors.New("mempool.keep-invalid-txs-in-cache must be false, or a command refused as busy could not be sent again")
 	case !s.Consensus.CreateEmptyBlocks && s.Consensus.CreateEmptyBlocksInterval == 0:

@@ -112,10 +112,13 @@ func Start(opts Options) (_ *Node, err error) {
 	if err := errors.Join(n.repairIndex(env), n.links.follow(env)); err != nil {
 		return nil, err
 	}
-	if err := n.engine.Start(); err != nil {
+	if err := n.startEngine(); err != nil {
 		return nil, err
 	}
 	n.onStop(func() error { return n.stopEngine(env) })
+	if err := n.serveRPC(env); err != nil {
+		return nil, err
+	}
 	n.keepPeers()
 	return n, n.supervise(env)
 }

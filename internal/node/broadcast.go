@@ -1,0 +1,128 @@
+package node
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+	"sync/atomic"
+	"time"
+
+	abcitypes "github.com/cometbft/cometbft/abci/types"
+	rpccore "github.com/cometbft/cometbft/rpc/core"
+	rpctypes "github.com/cometbft/cometbft/rpc/jsonrpc/types"
+
+	"github.com/fairbind/fairbind/authz"
+)
+
+const (
+	broadcastMethod = "broadcast_tx_sync"
+	// maxBroadcastBytes holds a full batch of the largest commands.
+	maxBroadcastBytes = 64 << 10
+)
+
+// A broadcaster answers the usual form of broadcast_tx_sync as CometBFT would,
+// and leaves all else to it. CometBFT parses a request several times over, and
+// queues even a refusal behind the mempool's lock; under a flood that starves
+// consensus.
+type broadcaster struct {
+	app  App
+	env  *rpccore.Environment
+	next http.Handler
+	// shedUntil is when, in Unix nanoseconds, the last refusal as busy stops
+	// being a reason to expect more.
+	shedUntil atomic.Int64
+}
+
+type broadcastCall struct {
+	ID     json.RawMessage `json:"id"`
+	Method string          `json:"method"`
+	Params struct {
+		Tx []byte `json:"tx"`
+	} `json:"params"`
+}
+
+func (b *broadcaster) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if r.Method != http.MethodPost || r.URL.Path != "/" || r.ContentLength < 1 || r.ContentLength > min(maxBroadcastBytes, b.env.Config.MaxBodyBytes) {
+		b.next.ServeHTTP(w, r)
+		return
+	}
+	body := make([]byte, r.ContentLength)
+	if _, err := io.ReadFull(r.Body, body); err != nil {
+		http.Error(w, "the request is cut short", http.StatusBadRequest)
+		return
+	}
+	calls := b.parse(body)
+	if calls == nil {
+		r.Body = io.NopCloser(bytes.NewReader(body))
+		b.next.ServeHTTP(w, r)
+		return
+	}
+	out := append(make([]byte, 0, 256*len(calls)), '[')
+	for _, call := range calls {
+		out = append(b.answer(append(append(out, `{"jsonrpc":"2.0","id":`...), call.ID...), r, call.Params.Tx), '}', ',')
+	}
+	if out[len(out)-1] = ']'; len(calls) == 1 {
+		out = out[1 : len(out)-1]
+	}
+	w.Header().Set("Content-Type", "application/json")
+	_, _ = w.Write(out) // the peer may be gone
+}
+
+// parse returns nil unless the body holds plain broadcasts alone.
+func (b *broadcaster) parse(body []byte) []broadcastCall {
+	if !bytes.Contains(body, []byte(broadcastMethod)) {
+		return nil
+	}
+	calls := make([]broadcastCall, 1)
+	var err error
+	if body[0] == '[' {
+		calls = nil
+		err = json.Unmarshal(body, &calls)
+	} else {
+		err = json.Unmarshal(body, &calls[0])
+	}
+	if most := b.env.Config.MaxRequestBatchSize; err != nil || (most > 0 && len(calls) > most) {
+		return nil
+	}
+	for _, call := range calls {
+		plainID := len(call.ID) > 0 && (call.ID[0] == '"' || len(bytes.Trim(call.ID, "0123456789")) == 0)
+		if call.Method != broadcastMethod || !plainID || len(call.Params.Tx) == 0 {
+			return nil
+		}
+	}
+	return calls
+}
+
+func (b *broadcaster) answer(out []byte, r *http.Request, tx []byte) []byte {
+	res, err := b.broadcast(r, tx)
+	if err != nil {
+		return fmt.Appendf(out, `,"error":{"code":-32603,"message":"Internal error","data":%s}`, jsonString(err.Error()))
+	}
+	if res.Code == authz.Busy.Code() {
+		b.shedUntil.Store(time.Now().Add(time.Second).UnixNano())
+	}
+	hash := sha256.Sum256(tx)
+	return fmt.Appendf(out, `,"result":{"code":%d,"data":"%X","log":%s,"codespace":%s,"hash":"%X"}`,
+		res.Code, res.Data, jsonString(res.Log), jsonString(res.Codespace), hash[:])
+}
+
+func (b *broadcaster) broadcast(r *http.Request, tx []byte) (*abcitypes.ResponseCheckTx, error) {
+	if time.Now().UnixNano() < b.shedUntil.Load() {
+		if res, err := b.app.Probe(r.Context(), &abcitypes.RequestCheckTx{Tx: tx}); err == nil && res.Code == authz.Busy.Code() {
+			return res, nil
+		}
+	}
+	res, err := b.env.BroadcastTxSync(&rpctypes.Context{HTTPReq: r}, tx)
+	if err != nil {
+		return nil, err
+	}
+	return &abcitypes.ResponseCheckTx{Code: res.Code, Data: res.Data, Log: res.Log, Codespace: res.Codespace}, nil
+}
+
+func jsonString(text string) []byte {
+	quoted, _ := json.Marshal(text) // a string always encodes
+	return quoted
+}
