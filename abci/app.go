@@ -7,12 +7,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	abci "github.com/cometbft/cometbft/abci/types"
 	"github.com/cometbft/cometbft/crypto"
 	"github.com/cometbft/cometbft/libs/log"
 
+	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/fairmempool"
 	"github.com/fairbind/fairbind/internal/ledger"
@@ -85,6 +87,11 @@ func (a *App) load() error {
 	if head := a.ledger.Store().Head(); head.Size_ > 0 && !a.ledger.Restoring() {
 		if a.line, err = a.lineOf(waiting); err != nil {
 			return fmt.Errorf("the waiting list is damaged: %w", err)
+		}
+		view := a.ledger.Store().View()
+		a.line = slices.DeleteFunc(a.line, func(w fairmempool.Waiting) bool { return view.Fact(authz.VerdictKey([]byte(w.ID))) != nil })
+		if err := view.Err(); err != nil {
+			return err
 		}
 		if !bytes.Equal(head.WaitingHash, a.line.Hash()) {
 			return errors.New("the waiting list does not match the app hash")

@@ -24,29 +24,35 @@ func (a *App) CheckTx(_ context.Context, req *abci.RequestCheckTx) (*abci.Respon
 		}
 		return &abci.ResponseCheckTx{}, nil
 	}
-	return a.ledger.Check(req.Tx, gate{app: a}), nil
+	return a.ledger.Check(req.Tx, &gate{app: a}), nil
 }
 
 // Probe answers as CheckTx would, and admits nothing. It is for the RPC route
 // /check_tx, which would otherwise let a caller take a place in line on one
 // validator without the command being gossiped.
 func (a *App) Probe(_ context.Context, req *abci.RequestCheckTx) (*abci.ResponseCheckTx, error) {
-	return a.ledger.Check(req.Tx, gate{app: a, probe: true}), nil
+	return a.ledger.Check(req.Tx, &gate{app: a, probe: true}), nil
 }
 
 type gate struct {
 	app   *App
 	probe bool
+	// described is from Room, which comes before Admit.
+	described *fairmempool.Command
 }
 
-func (g gate) Has(id string) bool          { return g.app.pool.Has(id) }
-func (g gate) Room(c *authz.Command) error { return g.app.pool.Room(g.app.describe(c)) }
+func (g *gate) Has(id string) bool { return g.app.pool.Has(id) }
 
-func (g gate) Admit(c *authz.Command) error {
+func (g *gate) Room(c *authz.Command) error {
+	g.described = g.app.describe(c)
+	return g.app.pool.Room(g.described)
+}
+
+func (g *gate) Admit(*authz.Command) error {
 	if g.probe {
 		return nil
 	}
-	err := g.app.pool.Admit(g.app.describe(c))
+	err := g.app.pool.Admit(g.described)
 	if errors.Is(err, fairmempool.ErrBusy) {
 		return err
 	}

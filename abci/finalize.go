@@ -39,17 +39,29 @@ func (a *App) FinalizeBlock(_ context.Context, req *abci.RequestFinalizeBlock) (
 			return nil, a.ledger.Fail(err)
 		}
 		results = append(results, block.Execute(c))
-		block.View.RemoveWaiting(w.Height, w.Index)
 	}
-	for _, w := range step.Published {
-		block.View.AddWaiting(stored(w))
-	}
+	storeLine(block.View, step)
 	res, err := block.Finish(step.Line.Hash())
 	if err != nil {
 		return nil, a.ledger.Fail(err)
 	}
 	res.TxResults, a.decided = results, &decidedBlock{step, block}
 	return res, nil
+}
+
+// storeLine adds what a step publishes, and drops the groups that it finishes.
+func storeLine(view *store.View, step *fairmempool.Step) {
+	finished := map[store.Group]bool{}
+	for _, w := range step.Execute {
+		finished[store.GroupOf(w.Height, w.Index)] = true
+	}
+	for _, w := range step.Line {
+		delete(finished, store.GroupOf(w.Height, w.Index))
+	}
+	for group := range finished {
+		view.RemoveWaiting(group)
+	}
+	view.AddWaiting(stored(step.Published))
 }
 
 // Commit makes the decided block durable.

@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"errors"
+	"time"
 
 	abci "github.com/cometbft/cometbft/abci/types"
 
@@ -96,6 +97,8 @@ func (a *App) applyChunk(r *restore, data []byte) error {
 // finishRestore stamps the waiting commands as arriving now, all at once.
 func (a *App) finishRestore(r *restore) error {
 	a.restore = nil
+	// The snapshot may have decided whatever the pool holds.
+	a.pool.DropOlder(-time.Hour)
 	if err := a.pool.Commit(&fairmempool.Step{Execute: a.line}); err != nil {
 		return err
 	}

@@ -2,6 +2,7 @@ package abci
 
 import (
 	"bytes"
+	"crypto/sha256"
 	"encoding/hex"
 	"fmt"
 
@@ -47,6 +48,14 @@ type chain struct {
 }
 
 func (c chain) Publishable(tx []byte) (*fairmempool.Command, error) {
+	// The pool holds only what is publishable and undecided, so this is the
+	// same answer sooner.
+	if c.app.pool != nil {
+		id := sha256.Sum256(tx)
+		if known := c.app.pool.Get(string(id[:])); known != nil {
+			return known, nil
+		}
+	}
 	command, refusal := c.app.ledger.Publishable(c.view, tx)
 	if refusal != nil {
 		return nil, fmt.Errorf("%s: %s", refusal.Outcome, refusal.Reason)

@@ -67,15 +67,15 @@ func (s *snapshots) note(head *pb.Head, line fairmempool.Line, interval time.Dur
 func (s *snapshot) waitingChunks() int { return (len(s.line) + chunkCommands - 1) / chunkCommands }
 
 func (s *snapshot) waitingChunk(index int) []byte {
-	var chunk pb.WaitingChunk
-	for _, w := range s.line[index*chunkCommands : min((index+1)*chunkCommands, len(s.line))] {
-		chunk.Commands = append(chunk.Commands, stored(w))
-	}
-	return wire.Encode(&chunk)
+	return wire.Encode(&pb.WaitingChunk{Commands: stored(s.line[index*chunkCommands : min((index+1)*chunkCommands, len(s.line))])})
 }
 
-func stored(w fairmempool.Waiting) *pb.WaitingCommand {
-	return &pb.WaitingCommand{Height: w.Height, Index: uint32(w.Index), Publisher: []byte(w.Publisher), Tx: w.Tx}
+func stored(line []fairmempool.Waiting) []*pb.WaitingCommand {
+	commands := make([]*pb.WaitingCommand, len(line))
+	for i, w := range line {
+		commands[i] = &pb.WaitingCommand{Height: w.Height, Index: uint32(w.Index), Publisher: []byte(w.Publisher), Tx: w.Tx}
+	}
+	return commands
 }
 
 func (s *snapshot) describe() *abci.Snapshot {

@@ -60,12 +60,39 @@ type Params struct {
 	PublisherKeys map[string]string `json:"publisher_keys,omitzero"`
 }
 
-// DefaultParams suit up to 16 validators. They name no admins or registrars.
-func DefaultParams() Params {
-	return Params{
-		Format: genesisFormat, Share: 2048, ResourceShare: 256, MaxExecute: 2048, MaxValidators: 16,
+// DefaultParams suit up to 16 validators.
+func DefaultParams() Params { return ParamsFor(16) }
+
+// RoomFor returns the default max_validators of a chain that starts with n.
+func RoomFor(n int) int {
+	room := 8
+	for room < n {
+		room *= 2
+	}
+	return room
+}
+
+// ParamsFor returns the default parameters for up to maxValidators. They name no
+// admins or registrars.
+//
+// Ordering the worst waiting list takes time in proportion to validators cubed,
+// share and resource share. The shares are the largest that keep that product
+// where it is for 16 validators with 2,048 and 256.
+func ParamsFor(maxValidators int) Params {
+	const affordable = 16 * 16 * 16 * 2048 * 256
+	p := Params{
+		Format: genesisFormat, Share: 2048, ResourceShare: 1024, MaxExecute: 2048, MaxValidators: maxValidators,
 		Admins: []string{}, Registrars: []string{},
 	}
+	n := int64(min(maxValidators, proof.MaxValidators))
+	for n*n*n*int64(p.Share*p.ResourceShare) > affordable && p.Share > UpdatePlaces {
+		if p.ResourceShare > UpdatePlaces && 8*p.ResourceShare > p.Share {
+			p.ResourceShare /= 2
+		} else {
+			p.Share /= 2
+		}
+	}
+	return p
 }
 
 // Limits returns the parameters that the ordering layer needs.

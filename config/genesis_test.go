@@ -120,3 +120,13 @@ func TestBadGenesisFiles(t *testing.T) {
 		wantError(t, err, "genesis.json")
 	}
 }
+
+func TestDefaultsFitEverySizeOfSet(t *testing.T) {
+	for validators, want := range map[int][2]int{1: {2048, 1024}, 8: {2048, 1024}, 16: {2048, 256}, 32: {512, 128}, 64: {128, 64}, 256: {64, 64}} {
+		p := ParamsFor(validators)
+		p.AnyoneMayRegister = true
+		if err := p.validate(); err != nil || [2]int{p.Share, p.ResourceShare} != want || p.blockBytes(1<<20) > 100<<20 {
+			t.Errorf("%d validators get %+v: %v", validators, p, err)
+		}
+	}
+}

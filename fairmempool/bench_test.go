@@ -18,7 +18,7 @@ import (
 )
 
 func BenchmarkOrderFullList(b *testing.B) {
-	fairmempool.BenchFullList(b, config.DefaultParams().Limits(), config.UpdatePlaces, authz.MaxPower)
+	fairmempool.BenchFullList(b, func(validators int) fairmempool.Limits { return config.ParamsFor(config.RoomFor(validators)).Limits() }, config.UpdatePlaces, authz.MaxPower)
 }
 
 // perBlock is also the share, which at its default would make the reports of

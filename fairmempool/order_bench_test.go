@@ -124,8 +124,9 @@ func fullList(rng *rand.Rand, n int, limits Limits, updateWeight int, updates bo
 // cancel in pairs and leave the last two reports to decide: no edge leads back,
 // and only comparing every pair shows it. Large, unequal powers, up to
 // maxPower, then make each comparison dearer.
-func BenchFullList(b *testing.B, limits Limits, updateWeight int, maxPower int64) {
-	for _, n := range []int{4, 16} {
+func BenchFullList(b *testing.B, limitsFor func(validators int) Limits, updateWeight int, maxPower int64) {
+	for _, n := range []int{4, 8, 16} {
+		limits := limitsFor(n)
 		for _, updates := range []bool{false, true} {
 			rng := rand.New(rand.NewPCG(1, 1))
 			in := fullList(rng, n, limits, updateWeight, updates)

@@ -153,10 +153,16 @@ func (p *Pool) Admit(c *Command) error {
 }
 
 // Has reports whether a command is here, published or not.
-func (p *Pool) Has(id string) bool {
+func (p *Pool) Has(id string) bool { return p.Get(id) != nil }
+
+// Get returns such a command, or nil.
+func (p *Pool) Get(id string) *Command {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.entries[id] != nil
+	if e := p.entries[id]; e != nil {
+		return e.Command
+	}
+	return nil
 }
 
 // Unpublished returns the commands that no committed block has published,

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
+	"runtime/debug"
 
 	"github.com/spf13/cobra"
 
@@ -21,6 +23,7 @@ func (c *cli) startCommand() *cobra.Command {
 			if err != nil {
 				return badInput(err)
 			}
+			limitMemory()
 			running, err := node.Start(node.Options{Settings: settings, Log: c.stderr, Build: node.Fair})
 			if err != nil {
 				return err
@@ -37,5 +40,13 @@ func (c *cli) startCommand() *cobra.Command {
 			}
 			return errors.Join(err, running.Stop())
 		}),
+	}
+}
+
+// limitMemory keeps the collector from doubling the store's large buffers. The
+// limit is soft, and GOMEMLIMIT overrides it.
+func limitMemory() {
+	if os.Getenv("GOMEMLIMIT") == "" {
+		debug.SetMemoryLimit(512 << 20)
 	}
 }

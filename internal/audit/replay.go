@@ -140,7 +140,7 @@ func timeFollows(b *cmttypes.Block, last *cmttypes.ValidatorSet) bool {
 	if median, err := state.MedianTime(b.LastCommit, last); err == nil && b.Time.Equal(median) {
 		return true
 	}
-	median, err := state.MedianTimeLegacy(b.LastCommit, last) //nolint:staticcheck // a valid chain may hold such a block
+	median, err := state.MedianTimeLegacy(b.LastCommit, last)
 	return err == nil && b.Time.Equal(median)
 }
 

@@ -121,6 +121,7 @@ func milliseconds(d time.Duration) float64 { return float64(d) / float64(time.Mi
 
 func (s samples) note(name string, r run) {
 	s[name+"_per_second"], s[name+"_p50_ms"], s[name+"_p99_ms"] = r.perSecond, milliseconds(r.p50), milliseconds(r.p99)
+	s[name+"_commands_per_block"] = float64(r.commands) / float64(max(r.blocks, 1))
 }
 
 func (s samples) measure(ctx context.Context, sys system, w *workload, opts Options) (err error) {

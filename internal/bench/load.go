@@ -22,15 +22,17 @@ const (
 	// senders are spread over the nodes. Each command goes to one, and reaches
 	// the others by gossip.
 	senders = 8
+	// flooders are enough to keep up the rate while each waits for an answer.
+	flooders = 248
 	// drainFor bounds the wait for the last verdicts.
 	drainFor = time.Minute
 )
 
 // A run is one stretch of load.
 type run struct {
-	commands  int
-	perSecond float64
-	p50, p99  time.Duration
+	commands, blocks int
+	perSecond        float64
+	p50, p99         time.Duration
 }
 
 // batches hands out commands in order, a request's worth at a time.
@@ -119,13 +121,13 @@ func (n *network) finish(ctx context.Context, start time.Time) (run, error) {
 	t := n.tally
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	latencies := t.latencies
-	if t.latencies = nil; len(latencies) == 0 || t.refusals > 0 {
+	latencies, blocks := t.latencies, t.blocks
+	if t.latencies, t.blocks = nil, 0; len(latencies) == 0 || t.refusals > 0 {
 		return run{}, fmt.Errorf("%d of %d commands were refused on chain", t.refusals, len(latencies))
 	}
 	slices.Sort(latencies)
 	count := len(latencies)
-	return run{count, float64(count) / t.last.Sub(start).Seconds(), latencies[count/2], latencies[count*99/100]}, nil
+	return run{count, blocks, float64(count) / t.last.Sub(start).Seconds(), latencies[count/2], latencies[count*99/100]}, nil
 }
 
 // idleLatency is the median time that broadcast_tx_commit takes on an idle chain.
@@ -165,7 +167,7 @@ func (n *network) flood(ctx context.Context, txs, quiet [][]byte, perSecond floa
 	var offered atomic.Int64
 	queue, start := &batches{txs: txs}, time.Now()
 	group, sending := errgroup.WithContext(ctx)
-	for i := range 8 * senders {
+	for i := range flooders {
 		group.Go(func() error {
 			var batch [][]byte
 			for {

@@ -8,7 +8,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
-	"runtime/debug"
+	"runtime"
 	"sync"
 	"time"
 
@@ -43,7 +43,7 @@ type network struct {
 
 func start(ctx context.Context, s system, w *workload) (_ *network, err error) {
 	// Each run starts without the garbage of the last.
-	debug.FreeOSMemory()
+	runtime.GC()
 	n := &network{web: rpc.NewHTTPClient(), tally: newTally()}
 	if n.home, err = os.MkdirTemp("", "fairbind-bench-"); err != nil {
 		return nil, err
@@ -173,11 +173,11 @@ func (w *watched) Commit(ctx context.Context, req *abcitypes.RequestCommit) (*ab
 
 // A tally follows commands from their first broadcast to their commit.
 type tally struct {
-	mu        sync.Mutex
-	sent      map[string]time.Time
-	latencies []time.Duration
-	refusals  int
-	last      time.Time
+	mu               sync.Mutex
+	sent             map[string]time.Time
+	latencies        []time.Duration
+	refusals, blocks int
+	last             time.Time
 	// block is closed, and made anew, by each commit.
 	block chan struct{}
 }
@@ -202,6 +202,9 @@ func (t *tally) commit(txs [][]byte, results []*abcitypes.ExecTxResult) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	now := time.Now()
+	if len(t.sent) > 0 {
+		t.blocks++
+	}
 	for i, tx := range txs {
 		if at, ok := t.sent[string(tx)]; ok {
 			delete(t.sent, string(tx))

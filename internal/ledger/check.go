@@ -15,7 +15,7 @@ const codespace = "fairbind"
 type Gate interface {
 	// Has reports whether the command is already inside.
 	Has(id string) bool
-	// Room and Admit return the reason that the queue is too busy, or nil.
+	// Room and then Admit return the reason that the queue is too busy, or nil.
 	Room(c *authz.Command) error
 	Admit(c *authz.Command) error
 }

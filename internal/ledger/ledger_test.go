@@ -68,7 +68,13 @@ func TestValidatorUpdatesAreTheNetChange(t *testing.T) {
 // Each command of the block reclaims a lapsed hold, reserves and uses, all under
 // the longest names, while a full share of the largest commands is published.
 func TestTheLargestBlockCommitsInBadger(t *testing.T) {
-	db, err := store.OpenBadger(t.TempDir())
+	for _, places := range []int{config.DefaultParams().Share, config.MaxPlaces} {
+		commitLargestBlock(t, places)
+	}
+}
+
+func commitLargestBlock(t *testing.T, places int) {
+	db, err := store.OpenSized(t.TempDir(), places)
 	must(t, err)
 	defer func() { must(t, db.Close()) }()
 	l, p := open(t, db), abcitest.NewPolicy(strings.Repeat("p", 64))
@@ -88,7 +94,6 @@ func TestTheLargestBlockCommitsInBadger(t *testing.T) {
 		return c
 	}
 	const height = 1 << 40
-	places := config.MaxPlaces
 	if testing.Short() {
 		places /= 16
 	}
@@ -99,14 +104,16 @@ func TestTheLargestBlockCommitsInBadger(t *testing.T) {
 	}
 	commit(t, l, b)
 
+	var published []*pb.WaitingCommand
 	b = l.Begin(height+1, now.Add(authz.MaxHoldMs*time.Millisecond))
 	for i := range places {
 		if res := b.Execute(reserve(i, true)); res.Code != 0 {
 			t.Fatal(res.Log)
 		}
-		b.View.RemoveWaiting(height, i)
-		b.View.AddWaiting(&pb.WaitingCommand{Height: height + 1, Index: uint32(i), Publisher: id[:20], Tx: make([]byte, authz.MaxAgentCommand)})
+		b.View.RemoveWaiting(store.Group{Height: height - int64(i)})
+		published = append(published, &pb.WaitingCommand{Height: height + 1, Index: uint32(i), Publisher: id[:20], Tx: make([]byte, authz.MaxAgentCommand)})
 	}
+	b.View.AddWaiting(published)
 	// This stands for the further lapses that a block may record, at under 1 KiB each.
 	for i := range 1024 {
 		b.View.SetIndex(fmt.Sprint("lapse ", i), make([]byte, 1024))

@@ -19,11 +19,7 @@ import (
 // before any of it is recorded, so whatever a restore has written is true, and
 // one that was cut short can go on from there.
 
-const (
-	chunkFacts = 2048
-	// waitingBatch keeps a restored waiting list within Badger's transactions.
-	waitingBatch = 2048
-)
+const chunkFacts = 2048
 
 // FactChunks returns how many chunks hold a head's facts.
 func FactChunks(head *pb.Head) int64 { return (head.Size_ + chunkFacts - 1) / chunkFacts }
@@ -143,18 +139,19 @@ func (l *Ledger) FinishRestore(target *pb.Head, waiting []*pb.WaitingCommand) er
 		return err
 	}
 	view := l.store.View()
-	for i := range len(old) + len(waiting) {
-		if i < len(old) {
-			view.RemoveWaiting(old[i].Height, int(old[i].Index))
-		} else {
-			view.AddWaiting(waiting[i-len(old)])
+	for _, w := range old {
+		view.RemoveWaiting(store.GroupOf(w.Height, int(w.Index)))
+	}
+	// What one block published fits one transaction, as it did then.
+	for from, to := 0, 0; from < len(waiting); from = to {
+		for to < len(waiting) && waiting[to].Height == waiting[from].Height {
+			to++
 		}
-		if i%waitingBatch == waitingBatch-1 {
-			if err := l.commitPartial(view, 0); err != nil {
-				return err
-			}
-			view = l.store.View()
+		view.AddWaiting(waiting[from:to])
+		if err := l.commitPartial(view, 0); err != nil {
+			return err
 		}
+		view = l.store.View()
 	}
 	head := l.newHead(target.Height, 0)
 	head.Size_, head.FactsRoot, head.WaitingHash = target.Size_, target.FactsRoot, target.WaitingHash

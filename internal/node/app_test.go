@@ -5,11 +5,13 @@ import (
 	"os"
 	"path/filepath"
 	"testing"
+
+	"github.com/fairbind/fairbind/config"
 )
 
 func TestStoreOpensPastEmptyFiles(t *testing.T) {
 	dir := t.TempDir()
-	db, err := openStore(dir)
+	db, err := openStore(dir, config.DefaultParams())
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -20,7 +22,7 @@ func TestStoreOpensPastEmptyFiles(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if db, err = openStore(dir); err != nil {
+	if db, err = openStore(dir, config.DefaultParams()); err != nil {
 		t.Fatal(err)
 	}
 	value, err := db.Get("key")

@@ -8,7 +8,6 @@ import (
 	"io"
 	"net/http"
 	"sync/atomic"
-	"time"
 
 	abcitypes "github.com/cometbft/cometbft/abci/types"
 	rpccore "github.com/cometbft/cometbft/rpc/core"
@@ -31,9 +30,8 @@ type broadcaster struct {
 	app  App
 	env  *rpccore.Environment
 	next http.Handler
-	// shedUntil is when, in Unix nanoseconds, the last refusal as busy stops
-	// being a reason to expect more.
-	shedUntil atomic.Int64
+	// shedding says that the last answer was busy, as the next is likely to be.
+	shedding atomic.Bool
 }
 
 type broadcastCall struct {
@@ -101,16 +99,14 @@ func (b *broadcaster) answer(out []byte, r *http.Request, tx []byte) []byte {
 	if err != nil {
 		return fmt.Appendf(out, `,"error":{"code":-32603,"message":"Internal error","data":%s}`, jsonString(err.Error()))
 	}
-	if res.Code == authz.Busy.Code() {
-		b.shedUntil.Store(time.Now().Add(time.Second).UnixNano())
-	}
+	b.shedding.Store(res.Code == authz.Busy.Code())
 	hash := sha256.Sum256(tx)
 	return fmt.Appendf(out, `,"result":{"code":%d,"data":"%X","log":%s,"codespace":%s,"hash":"%X"}`,
 		res.Code, res.Data, jsonString(res.Log), jsonString(res.Codespace), hash[:])
 }
 
 func (b *broadcaster) broadcast(r *http.Request, tx []byte) (*abcitypes.ResponseCheckTx, error) {
-	if time.Now().UnixNano() < b.shedUntil.Load() {
+	if b.shedding.Load() {
 		if res, err := b.app.Probe(r.Context(), &abcitypes.RequestCheckTx{Tx: tx}); err == nil && res.Code == authz.Busy.Code() {
 			return res, nil
 		}

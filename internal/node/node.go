@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"runtime/pprof"
 	"slices"
 	"strings"
 	"sync"
@@ -251,6 +252,11 @@ func (n *Node) stop(cause error) {
 		case err := <-cleaned:
 			n.err = cmp.Or(cause, err)
 		case <-time.After(limit):
+			if cause == nil {
+				var stacks strings.Builder
+				_ = pprof.Lookup("goroutine").WriteTo(&stacks, 1) // a Builder takes everything
+				n.logger.Error("the node does not stop", "goroutines", stacks.String())
+			}
 			n.err = cmp.Or(cause, fmt.Errorf("the node did not close its files within %s; check the disk", limit))
 		}
 		close(n.done)

@@ -74,7 +74,7 @@ func TestTheCommitmentCoversRulesAndAttributes(t *testing.T) {
 func TestMistakesInRulesNameTheirLine(t *testing.T) {
 	const rule = "permit(principal, action, resource);\n  permit(principal, action, resource);"
 	for want, edits := range map[string][]string{
-		`ops.yaml:11: invalid Cedar`:                       {";\n  permit(principal,", ";\n  permit(principle,"},
+		`ops.yaml:11: invalid Cedar`:                       {";\n  permit(principal,", ";\n  permit(princpal,"},
 		`ops.yaml:9: "rules" need "witness: certificate"`:  {"certificate", "zk"},
 		`ops.yaml:9: "rules" hold no rule`:                 {"permit", "// permit"},
 		`ops.yaml:4: attribute "level" is "1.5"`:           {"level: 3", "level: 1.5"},

@@ -28,7 +28,7 @@ const (
 	hashPrefix    = "h"       // tile number: hashTile of tlog's stored hashes
 	indexPrefix   = "i"       // authz's indexes
 	keysPrefix    = "k"       // tile number: FactKeys of keyTile facts
-	waitingPrefix = "w"       // height and index: WaitingCommand
+	waitingPrefix = "w"       // height and group: WaitingChunk
 )
 
 func numbered(prefix string, n int64) string { return prefix + string(wire.Uint64(uint64(n))) }
@@ -94,24 +94,6 @@ func (s *Store) RawFact(key string) (value []byte, index int64, err error) {
 		return nil, 0, fmt.Errorf("fact %q is damaged", key)
 	}
 	return data[size:], int64(n), nil
-}
-
-func waitingKey(height int64, index int) string {
-	return numbered(numbered(waitingPrefix, height), int64(index))
-}
-
-// Waiting returns the waiting list, in order of publication.
-func (s *Store) Waiting() (list []*pb.WaitingCommand, err error) {
-	var damage error
-	err = s.db.Scan(waitingPrefix, waitingPrefix+"\xff", func(_ string, value []byte) bool {
-		w := new(pb.WaitingCommand)
-		list, damage = append(list, w), w.Unmarshal(value)
-		return damage == nil
-	})
-	if damage != nil {
-		return nil, fmt.Errorf("the waiting list is damaged: %w", damage)
-	}
-	return list, err
 }
 
 // Commit makes a view durable under its head. After an error the store is in

@@ -95,14 +95,14 @@ func TestIndexesAndWaitingList(t *testing.T) {
 			v.SetIndex(key, []byte("old"))
 		}
 		for _, w := range []*pb.WaitingCommand{{Height: 256}, {Height: 2, Index: 256}, {Height: 2, Index: 1}, {Height: 1}} {
-			v.AddWaiting(w)
+			v.AddWaiting([]*pb.WaitingCommand{w})
 		}
 		must(t, commit(s, v))
 
 		v = s.View()
 		v.SetIndex("b2", nil)
 		v.SetIndex("b3", []byte("new"))
-		v.RemoveWaiting(1, 0)
+		v.RemoveWaiting(GroupOf(1, 0))
 		scan := func(v *View) (got string) {
 			v.Scan("b1", "c", func(key string, value []byte) bool {
 				got += key + "=" + string(value) + " "

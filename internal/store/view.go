@@ -115,14 +115,6 @@ func (v *View) Hash(key string, value []byte) {
 // ForgetHead drops the head of a height whose block has been pruned.
 func (v *View) ForgetHead(height int64) { v.writes[numbered(headPrefix, height)] = nil }
 
-// AddWaiting adds a command to the waiting list.
-func (v *View) AddWaiting(w *pb.WaitingCommand) {
-	v.writes[waitingKey(w.Height, int(w.Index))] = wire.Encode(w)
-}
-
-// RemoveWaiting takes a command off the waiting list.
-func (v *View) RemoveWaiting(height int64, index int) { v.writes[waitingKey(height, index)] = nil }
-
 func (v *View) size() int64 { return v.store.head.Size_ + int64(len(v.keys)) }
 
 // Root returns the number of facts, and their Merkle root.

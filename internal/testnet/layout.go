@@ -23,6 +23,7 @@ import (
 const (
 	// DefaultValidators tolerates one faulty validator.
 	DefaultValidators = 4
+	maxValidators     = 16
 	// power is above 1, with which CometBFT would skip block sync on four nodes.
 	power = 10
 	// portsPerNode is the distance between two nodes' ports.
@@ -59,14 +60,14 @@ func prepareNodes(opts Options) (*Layout, error) {
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}
-	params := config.DefaultParams()
+	count, err := opts.count(genesis)
+	if err != nil {
+		return nil, err
+	}
+	params := config.ParamsFor(config.RoomFor(count))
 	params.AnyoneMayRegister = true
 	if opts.Params != nil {
 		opts.Params(&params)
-	}
-	count, err := opts.count(genesis, params)
-	if err != nil {
-		return nil, err
 	}
 	if err := checkClientConfig(opts.Home, genesis); err != nil {
 		return nil, err
@@ -104,14 +105,14 @@ func prepareNodes(opts Options) (*Layout, error) {
 	return l, nil
 }
 
-func (o Options) count(existing *config.Genesis, params config.Params) (int, error) {
+func (o Options) count(existing *config.Genesis) (int, error) {
 	switch {
 	case existing != nil && o.Validators != 0 && o.Validators != len(existing.Doc.Validators):
 		return 0, fmt.Errorf("%w: %s holds a testnet of %d validators, not %d; use another home", ErrMismatch, o.Home, len(existing.Doc.Validators), o.Validators)
 	case existing != nil:
 		return len(existing.Doc.Validators), nil
-	case o.Validators < 0 || o.Validators > params.MaxValidators:
-		return 0, fmt.Errorf("%w: a testnet has 1 to %d validators, not %d", ErrMismatch, params.MaxValidators, o.Validators)
+	case o.Validators < 0 || o.Validators > maxValidators:
+		return 0, fmt.Errorf("%w: a testnet has 1 to %d validators, not %d", ErrMismatch, maxValidators, o.Validators)
 	}
 	if o.Validators == 0 {
 		return DefaultValidators, nil

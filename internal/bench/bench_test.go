@@ -1,0 +1,27 @@
+package bench
+
+import (
+	"testing"
+	"time"
+)
+
+// This checks that every system runs and is counted. It asserts no speed.
+func TestEveryFigureIsMeasured(t *testing.T) {
+	lines := 0
+	report, err := Run(t.Context(), Options{Pairs: 1, Duration: time.Second, Commands: MinCommands, IdleCommands: 1, Progress: func(string) { lines++ }})
+	if err != nil || lines != 6 {
+		t.Fatalf("%d lines of progress: %v", lines, err)
+	}
+	for _, name := range []string{
+		"throughput_ratio", "hot_throughput_ratio", "attack_throughput_ratio", "latency_ratio", "kvstore_throughput_ratio",
+		"overload_goodput_ratio", "fairbind_p50_ms", "baseline_p99_ms", "fairbind_stored_bytes_per_command",
+	} {
+		if f := report.Figures[name]; !(f.Median > 0) {
+			t.Errorf("%s is %+v", name, f)
+		}
+	}
+	f := report.Figures
+	if want := f["fairbind_per_second"].Median / f["baseline_per_second"].Median; report.Throughput != want {
+		t.Errorf("the ratio is %v, and its parts give %v", report.Throughput, want)
+	}
+}
