@@ -39,6 +39,8 @@ type Options struct {
 	// Now is the clock that stamps arrivals. Nil is time.Now.
 	Now    func() time.Time
 	Logger log.Logger
+	// Observer may be nil.
+	Observer Observer
 }
 
 // App is the Fairbind application. It is safe for CometBFT's four connections
@@ -75,7 +77,11 @@ func New(opts Options) (*App, error) {
 		return nil, err
 	}
 	a := &App{opts: opts, ledger: l}
-	return a, a.load()
+	if err := a.load(); err != nil {
+		return a, err
+	}
+	a.observeOpen()
+	return a, nil
 }
 
 // load reads the waiting list from the store and the pool from the journal.

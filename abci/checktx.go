@@ -24,7 +24,7 @@ func (a *App) CheckTx(_ context.Context, req *abci.RequestCheckTx) (*abci.Respon
 		}
 		return &abci.ResponseCheckTx{}, nil
 	}
-	return a.ledger.Check(req.Tx, &gate{app: a}), nil
+	return a.observeCheck(a.ledger.Check(req.Tx, &gate{app: a})), nil
 }
 
 // Probe answers as CheckTx would, and admits nothing. It is for the RPC route

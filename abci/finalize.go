@@ -14,7 +14,7 @@ import (
 )
 
 type decidedBlock struct {
-	step  *fairmempool.Step
+	Decision
 	block *ledger.Block
 }
 
@@ -45,7 +45,7 @@ func (a *App) FinalizeBlock(_ context.Context, req *abci.RequestFinalizeBlock) (
 	if err != nil {
 		return nil, a.ledger.Fail(err)
 	}
-	res.TxResults, a.decided = results, &decidedBlock{step, block}
+	res.TxResults, a.decided = results, &decidedBlock{Decision{step, req.DecidedLastCommit, results}, block}
 	return res, nil
 }
 
@@ -72,10 +72,11 @@ func (a *App) Commit(context.Context, *abci.RequestCommit) (*abci.ResponseCommit
 	}
 	a.decided, a.checked = nil, nil
 	a.forgetHeads(d.block.View)
-	if err := a.ledger.Commit(d.block, func() error { return a.pool.Commit(d.step) }); err != nil {
+	if err := a.ledger.Commit(d.block, func() error { return a.pool.Commit(d.Step) }); err != nil {
 		return nil, a.ledger.Fail(err)
 	}
-	a.line = d.step.Line
+	a.line = d.Step.Line
+	a.observeCommit(d.Decision)
 	head, history := a.ledger.Store().Head(), a.opts.History
 	oldest := a.snapshots.note(head, a.line, history.SnapshotInterval)
 	if history.RetainBlocks > 0 {

@@ -31,6 +31,7 @@ func (a *App) ProcessProposal(_ context.Context, req *abci.RequestProcessProposa
 	}
 	if violation != nil {
 		a.opts.Logger.Error("rejected a proposal", "height", req.Height, "proposer", req.ProposerAddress, "reason", violation.Error())
+		a.observeRejection(req.Hash, violation)
 		return &abci.ResponseProcessProposal{Status: abci.ResponseProcessProposal_REJECT}, nil
 	}
 	return &abci.ResponseProcessProposal{Status: abci.ResponseProcessProposal_ACCEPT}, nil
