@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"strings"
 	"time"
 
 	cmtconfig "github.com/cometbft/cometbft/config"
@@ -52,6 +53,12 @@ const minRetainBlocks = 10
 type App struct {
 	Admission `mapstructure:",squash"`
 	History   `mapstructure:",squash"`
+	// ValidatorKey is the public key, in hex, that the remote signer must hold.
+	// With it, the node needs no validator key file.
+	ValidatorKey string `mapstructure:"validator_key"`
+	// StatusAddress is the host and port of the metrics, the health check and
+	// the web page. Empty serves none of them.
+	StatusAddress string `mapstructure:"status_laddr"`
 }
 
 // Settings are one node's: CometBFT's own, and Fairbind's under [app].
@@ -71,6 +78,8 @@ func DefaultSettings(home string) *Settings {
 	s.Moniker, s.LogLevel = "fairbind", "app:info,*:error"
 
 	s.App.SnapshotInterval = time.Minute
+	s.App.StatusAddress = "127.0.0.1:26660"
+	s.Instrumentation.PrometheusListenAddr = "127.0.0.1:26661"
 	s.P2P.ListenAddress = "tcp://127.0.0.1:26656"
 	s.P2P.PexReactor, s.P2P.AddrBookStrict, s.P2P.AllowDuplicateIP = false, false, true
 	s.P2P.FlushThrottleTimeout = 2 * time.Millisecond
@@ -98,6 +107,10 @@ func DefaultSettings(home string) *Settings {
 func LoadSettings(home string, flags map[string]string) (*Settings, error) {
 	s := DefaultSettings(home)
 	if err := settings.Load(SettingsFile(home), flags, s); err != nil {
+		if len(flags) > 0 && settings.Load(SettingsFile(home), nil, DefaultSettings(home)) == nil {
+			_, cause, _ := strings.Cut(strings.TrimPrefix(err.Error(), SettingsFile(home)), ": ")
+			err = fmt.Errorf("the command line: %s", cause)
+		}
 		return nil, err
 	}
 	s.SetRoot(home)
@@ -106,7 +119,7 @@ func LoadSettings(home string, flags map[string]string) (*Settings, error) {
 
 // Validate refuses settings that would break a guarantee on the given chain.
 func (s *Settings) Validate(g *Genesis) error {
-	if err := s.ValidateBasic(); err != nil {
+	if err := s.ValidateAlone(); err != nil {
 		return err
 	}
 	p := g.Params

@@ -78,6 +78,17 @@ func TestValidateRefusesWhatBreaksAGuarantee(t *testing.T) {
 		"app.agent_limit":              func(s *Settings) { s.App.AgentLimit = -1 },
 		"app.policy_limit":             func(s *Settings) { s.App.PolicyLimit = g.Params.Share + 1 },
 		"log_format":                   func(s *Settings) { s.LogFormat = "xml" },
+		"log_level":                    func(s *Settings) { s.LogLevel = "loud" },
+		"set both, or neither":         func(s *Settings) { s.App.ValidatorKey = someKey },
+		"rpc.unsafe":                   func(s *Settings) { s.RPC.Unsafe, s.RPC.ListenAddress = true, "tcp://127.0.0.1:1,tcp://0.0.0.0:2" },
+		"must be set together":         func(s *Settings) { s.RPC.TLSCertFile = "cert.pem" },
+		"p2p.pex is false":             func(s *Settings) { s.P2P.SeedMode = true },
+		"p2p.persistent_peers":         func(s *Settings) { s.P2P.PersistentPeers = "beef@host:1" },
+		"p2p.laddr: ":                  func(s *Settings) { s.P2P.ListenAddress = "tcp://host:65536" },
+		"rpc.laddr: ":                  func(s *Settings) { s.RPC.ListenAddress = "http://host:1" },
+		"priv_validator_laddr: ":       func(s *Settings) { s.PrivValidatorListenAddr = "noise://host:1" },
+		"p2p.laddr and rpc.laddr":      func(s *Settings) { s.P2P.ListenAddress = "tcp://:26657" },
+		"memdb":                        func(s *Settings) { s.DBBackend = "memdb" },
 	} {
 		s := DefaultSettings("home")
 		change(s)

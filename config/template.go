@@ -15,8 +15,12 @@ var settingsTemplate = template.Must(template.New("config.toml").Funcs(template.
 moniker = {{quote .Moniker}}
 log_level = {{quote .LogLevel}}
 log_format = {{quote .LogFormat}} # or "json"
+# Where a remote signer dials in. Empty signs with config/priv_validator_key.json.
+priv_validator_laddr = {{quote .PrivValidatorListenAddr}}
 
 [app]
+# The public key, in hex, that the remote signer must hold.
+validator_key = {{quote .App.ValidatorKey}}
 # Undecided commands admitted per agent and per policy. 0 is the default.
 agent_limit = {{.App.AgentLimit}}
 policy_limit = {{.App.PolicyLimit}}
@@ -24,6 +28,8 @@ policy_limit = {{.App.PolicyLimit}}
 snapshot_interval = "{{.App.SnapshotInterval}}"
 # How many of the latest blocks to keep. 0 keeps all, which an audit needs.
 retain_blocks = {{.App.RetainBlocks}}
+# Where to serve /metrics, /healthz and the web page. "" is nowhere.
+status_laddr = {{quote .App.StatusAddress}}
 
 [rpc]
 laddr = {{quote .RPC.ListenAddress}}
@@ -55,6 +61,9 @@ skip_timeout_commit = {{.Consensus.SkipTimeoutCommit}}
 peer_gossip_sleep_duration = "{{.Consensus.PeerGossipSleepDuration}}"
 create_empty_blocks = {{.Consensus.CreateEmptyBlocks}}
 create_empty_blocks_interval = "{{.Consensus.CreateEmptyBlocksInterval}}"
+
+[instrumentation]
+prometheus_listen_addr = {{quote .Instrumentation.PrometheusListenAddr}}
 `))
 
 // quote writes a TOML string. Go's %q has escapes that TOML lacks.

@@ -45,7 +45,7 @@ Exit codes: 0 done, 1 failure, 2 bad usage or input, 3 refused, 4 outcome unknow
 		}},
 		{"Policy owners:", []*cobra.Command{c.policyCommand(), c.authorityCommand(), c.gatewayCommand()}},
 		{"Checking:", []*cobra.Command{c.verifyCommand(), c.explainCommand(), c.auditCommand(), c.orderCommand(), c.benchCommand()}},
-		{"Validator operators:", []*cobra.Command{c.startCommand()}},
+		{"Validator operators:", []*cobra.Command{c.initCommand(), c.genesisCommand(), c.joinCommand(), c.startCommand(), c.validatorCommand()}},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title})
 		for _, command := range group.commands {
@@ -53,6 +53,8 @@ Exit codes: 0 done, 1 failure, 2 bad usage or input, 3 refused, 4 outcome unknow
 			root.AddCommand(command)
 		}
 	}
+	root.AddCommand(c.versionCommand())
+	c.completeKeys(root)
 	root.SetArgs(args)
 	root.SetOut(stdout)
 	root.SetErr(stderr)

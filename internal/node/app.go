@@ -13,6 +13,7 @@ import (
 	"github.com/fairbind/fairbind/abci"
 	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/fairmempool"
+	"github.com/fairbind/fairbind/internal/metrics"
 	"github.com/fairbind/fairbind/internal/rpc"
 	"github.com/fairbind/fairbind/internal/store"
 )
@@ -55,11 +56,15 @@ func (n *Node) openApp(self []byte, keys []crypto.PrivKey, build Builder) error 
 	if cut > 0 {
 		logger.Error("cut an unfinished or damaged end off the arrival journal", "bytes", cut)
 	}
+	n.monitor = metrics.New(n.genesis)
 	n.app, err = build(abci.Options{
 		Genesis: n.genesis, Admission: n.settings.App.Admission, History: n.settings.App.History,
-		Self: self, Keys: keys, DB: n.guard(db), Journal: journal, Logger: logger,
+		Self: self, Keys: keys, DB: n.guard(db), Journal: journal, Logger: logger, Observer: n.monitor,
 	})
-	return err
+	if err != nil {
+		return err
+	}
+	return n.checkPublisher(db, self, keys)
 }
 
 // openStore gets past the empty files that Badger leaves if it is killed, or

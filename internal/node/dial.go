@@ -2,10 +2,11 @@ package node
 
 import (
 	"math/rand/v2"
-	"strings"
 	"time"
 
 	"github.com/cometbft/cometbft/p2p"
+
+	"github.com/fairbind/fairbind/internal/address"
 )
 
 // redialEvery is the mean time between two dials of an absent peer.
@@ -18,15 +19,20 @@ func (n *Node) keepPeers() {
 	if n.settings.P2P.LibP2PEnabled() {
 		return
 	}
-	for peer := range strings.SplitSeq(n.settings.P2P.PersistentPeers, ",") {
+	for _, peer := range address.List(n.settings.P2P.PersistentPeers) {
+		id, err := address.PeerID(peer)
+		if err != nil || p2p.ID(id) == n.engine.NodeInfo().ID() {
+			continue
+		}
 		go func() {
-			address, err := p2p.NewNetAddressString(strings.TrimSpace(peer))
-			if err != nil || address.ID == n.engine.NodeInfo().ID() {
-				return
-			}
 			for {
-				// This does nothing for a connected peer. CometBFT's own dials log failures.
-				_ = n.engine.Switch().DialPeerWithAddress(address)
+				if !n.engine.Switch().Peers().Has(p2p.ID(id)) {
+					// The name is looked up each time: CometBFT does so once, and
+					// loses a peer that moves, or that had no address yet.
+					if at, err := p2p.NewNetAddressString(peer); err == nil {
+						_ = n.engine.Switch().DialPeerWithAddress(at) // CometBFT's own dials log failures
+					}
+				}
 				select {
 				case <-n.stopping:
 					return

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"net"
 	"runtime/pprof"
 	"slices"
@@ -18,7 +19,6 @@ import (
 	dbm "github.com/cometbft/cometbft-db"
 	cmtconfig "github.com/cometbft/cometbft/config"
 	"github.com/cometbft/cometbft/consensus"
-	"github.com/cometbft/cometbft/crypto"
 	"github.com/cometbft/cometbft/libs/cli/flags"
 	"github.com/cometbft/cometbft/libs/log"
 	"github.com/cometbft/cometbft/mempool"
@@ -27,6 +27,7 @@ import (
 	cmttypes "github.com/cometbft/cometbft/types"
 
 	"github.com/fairbind/fairbind/config"
+	"github.com/fairbind/fairbind/internal/metrics"
 )
 
 // A stop gives up after these times, since Badger retries for ever to close a
@@ -39,7 +40,20 @@ type Options struct {
 	// Log receives the node's log.
 	Log   io.Writer
 	Build Builder
+	// ABCI, if set, is where to serve the application alone, with no CometBFT.
+	ABCI string
+	// Abort ends Start's wait for a remote signer or for the genesis time.
+	Abort <-chan struct{}
 }
+
+// A SetupError is a mistake in a node's settings, genesis or keys, which no
+// restart will mend.
+type SetupError struct{ error }
+
+func (e SetupError) Unwrap() error { return e.error }
+
+// ErrAborted means that Options.Abort ended a start.
+var ErrAborted = errors.New("the start was interrupted")
 
 // A Node is a running validator or full node.
 type Node struct {
@@ -49,6 +63,9 @@ type Node struct {
 	app      App
 	engine   *cmtnode.Node
 	links    *linkStore
+	monitor  *metrics.Monitor
+	// statusURL is empty if app.status_laddr is.
+	statusURL string
 	// recheck is the operator's own mempool.recheck.
 	recheck bool
 
@@ -68,30 +85,42 @@ type Node struct {
 func Start(opts Options) (_ *Node, err error) {
 	n := &Node{settings: opts.Settings, recheck: opts.Settings.Mempool.Recheck, stopping: make(chan struct{}), done: make(chan struct{})}
 	n.healthy, n.fail = context.WithCancelCause(context.Background())
+	keys, err := n.setUp(opts)
+	if err != nil {
+		return nil, SetupError{err}
+	}
 	defer func() {
-		if err != nil {
+		if errors.Is(err, ErrAborted) {
+			err = cmp.Or(n.Stop(), err)
+		} else if err != nil {
 			n.stop(err)
 		}
 	}()
-	if n.genesis, err = config.LoadGenesis(n.settings.GenesisFile()); err != nil {
+	if opts.ABCI == "" {
+		if err := CheckPorts(n.settings); err != nil {
+			return nil, err
+		}
+	}
+	if err := n.openApp(keys.Validator.Address(), keys.publishing, opts.Build); err != nil {
 		return nil, err
 	}
-	if err := n.settings.Validate(n.genesis); err != nil {
-		return nil, fmt.Errorf("%s: %w", config.SettingsFile(n.settings.RootDir), err)
+	if opts.ABCI != "" {
+		if err := n.serveStatus(nil); err != nil {
+			return nil, err
+		}
+		return n, n.serveABCI(opts.ABCI)
 	}
-	if n.logger, err = newLogger(n.settings, opts.Log); err != nil {
+	if err := n.awaitGenesis(opts.Abort); err != nil {
 		return nil, err
 	}
-	n.logger = watchedLog{n.logger, n}
-	if err := CheckPorts(n.settings); err != nil {
-		return nil, err
-	}
-	signer, nodeKey, err := loadKeys(n.settings)
+	signer, hangUp, err := n.openSigner(keys, opts.Abort)
 	if err != nil {
 		return nil, err
 	}
-	if err := n.openApp(signer.GetAddress(), []crypto.PrivKey{signer.Key.PrivKey}, opts.Build); err != nil {
-		return nil, err
+	if n.settings.StateSync.Enable {
+		if err := mendStateSync(n.settings); err != nil {
+			return nil, err
+		}
 	}
 	engine := &n.settings.Config
 	if cut, err := mendWAL(engine.Consensus.WalFile()); err != nil {
@@ -100,9 +129,12 @@ func Start(opts Options) (_ *Node, err error) {
 		n.logger.Error("cut an unfinished end off the consensus WAL", "bytes", cut)
 	}
 	genesis := func() (*cmttypes.GenesisDoc, error) { return n.genesis.Doc, nil }
-	n.engine, err = cmtnode.NewNode(engine, watchedSigner{signer, n}, nodeKey, clientCreator{n}, genesis, n.openEngineDB,
+	// With an address CometBFT would put a signer of its own in place of this one.
+	signerAddress := engine.PrivValidatorListenAddr
+	engine.PrivValidatorListenAddr = ""
+	n.engine, err = cmtnode.NewNode(engine, watchedSigner{signer, n}, keys.node, clientCreator{n}, genesis, n.openEngineDB,
 		cmtnode.DefaultMetricsProvider(engine.Instrumentation), n.logger)
-	if err != nil {
+	if engine.PrivValidatorListenAddr = signerAddress; err != nil {
 		return nil, err
 	}
 	n.onStop(n.engine.ProxyApp().Stop)
@@ -117,11 +149,51 @@ func Start(opts Options) (_ *Node, err error) {
 		return nil, err
 	}
 	n.onStop(func() error { return n.stopEngine(env) })
+	// Consensus cannot stop while it waits for a signer that has gone.
+	n.onStop(hangUp)
 	if err := n.serveRPC(env); err != nil {
+		return nil, err
+	}
+	if err := n.serveStatus(env); err != nil {
 		return nil, err
 	}
 	n.keepPeers()
 	return n, n.supervise(env)
+}
+
+// setUp reads and checks all that the operator provides, and opens nothing.
+func (n *Node) setUp(opts Options) (_ keys, err error) {
+	if n.genesis, err = config.LoadGenesis(n.settings.GenesisFile()); errors.Is(err, fs.ErrNotExist) {
+		return keys{}, fmt.Errorf(`%w; "fairbind join" puts it there`, err)
+	} else if err != nil {
+		return keys{}, err
+	}
+	if err := n.settings.Validate(n.genesis); err != nil {
+		return keys{}, fmt.Errorf("%s, or what overrides it: %w", config.SettingsFile(n.settings.RootDir), err)
+	}
+	if opts.ABCI != "" && n.settings.ABCI != "socket" {
+		return keys{}, fmt.Errorf(`the setting abci is %q, and the application is served only as "socket"`, n.settings.ABCI)
+	}
+	if n.logger, err = newLogger(n.settings, opts.Log); err != nil {
+		return keys{}, err
+	}
+	n.logger = watchedLog{n.logger, n}
+	return loadKeys(n.settings)
+}
+
+// awaitGenesis sleeps as CometBFT would, but can be interrupted.
+func (n *Node) awaitGenesis(abort <-chan struct{}) error {
+	at := n.genesis.Doc.GenesisTime
+	if time.Until(at) <= 0 {
+		return nil
+	}
+	n.logger.Info("waiting for the genesis time", "module", "app", "time", at.Format(time.RFC3339))
+	select {
+	case <-abort:
+		return ErrAborted
+	case <-time.After(time.Until(at)):
+		return nil
+	}
 }
 
 // stopEngine ends block sync first. CometBFT stops its reactors in any order,
@@ -156,9 +228,9 @@ var ErrPortInUse = errors.New("port already in use")
 
 // CheckPorts names a port that is taken, before anything is opened.
 func CheckPorts(s *config.Settings) error {
-	for _, l := range [][2]string{{"p2p.laddr", s.P2P.ListenAddress}, {"rpc.laddr", s.RPC.ListenAddress}} {
+	for _, l := range [][2]string{{"p2p.laddr", s.P2P.ListenAddress}, {"rpc.laddr", s.RPC.ListenAddress}, {"app.status_laddr", "tcp://" + s.App.StatusAddress}} {
 		address, ok := strings.CutPrefix(l[1], "tcp://")
-		if !ok || strings.Contains(address, ",") {
+		if !ok || address == "" || strings.Contains(address, ",") {
 			continue
 		}
 		listener, err := new(net.ListenConfig).Listen(context.Background(), "tcp", address)
@@ -203,18 +275,20 @@ func (n *Node) supervise(env *rpccore.Environment) error {
 			close(halted)
 		}
 	}()
-	go func() {
-		select {
-		case <-n.stopping:
-		case <-n.app.Failed():
-			n.stop(n.app.Err())
-		case <-n.healthy.Done():
-			n.stop(context.Cause(n.healthy))
-		case <-halted:
-			n.stop(cmp.Or(n.app.Err(), context.Cause(n.healthy), errors.New("consensus has halted; the log has the cause")))
-		}
-	}()
+	go n.stopOnFault(halted)
 	return nil
+}
+
+func (n *Node) stopOnFault(halted <-chan struct{}) {
+	select {
+	case <-n.stopping:
+	case <-n.app.Failed():
+		n.stop(n.app.Err())
+	case <-n.healthy.Done():
+		n.stop(context.Cause(n.healthy))
+	case <-halted:
+		n.stop(cmp.Or(n.app.Err(), context.Cause(n.healthy), errors.New("consensus has halted; the log has the cause")))
+	}
 }
 
 // await reports whether the condition came true before the node stopped.
