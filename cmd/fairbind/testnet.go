@@ -20,7 +20,8 @@ func (c *cli) testnetCommand() *cobra.Command {
 		Long: `Run a network of real validators on this machine, until interrupted.
 
 It creates or reopens HOME/node0, HOME/node1 and so on, and writes HOME/client.toml.
-Node i has p2p on the base port + 10i, and RPC on the port after that.
+Node i has p2p on the base port + 10i, RPC on the next port, and its web page,
+metrics and health check on the one after that.
 On a testnet any key may register a policy.`,
 		Args: takes(),
 	}
@@ -52,6 +53,10 @@ func (c *cli) runTestnet(ctx context.Context, opts testnet.Options) error {
 	}
 	chain := network.Client
 	line := fmt.Sprintf("ready: chain %s, validators: %d, RPC at %s", chain.ChainID, len(chain.Nodes), strings.Join(chain.Nodes, " "))
+	page := network.Page(0)
+	if page != "" {
+		line += ", web page at " + page
+	}
 	if c.json {
 		c.progress(line)
 	}
@@ -59,7 +64,8 @@ func (c *cli) runTestnet(ctx context.Context, opts testnet.Options) error {
 		Status  string   `json:"status"`
 		ChainID string   `json:"chain_id"`
 		Nodes   []string `json:"nodes"`
-	}{"ready", chain.ChainID, chain.Nodes}, line+"\n")
+		Page    string   `json:"page,omitzero"`
+	}{"ready", chain.ChainID, chain.Nodes, page}, line+"\n")
 	if err == nil {
 		select {
 		case <-ctx.Done():

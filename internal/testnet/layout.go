@@ -16,6 +16,7 @@ import (
 
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/config"
+	"github.com/fairbind/fairbind/internal/keyring"
 	"github.com/fairbind/fairbind/internal/node"
 	"github.com/fairbind/fairbind/internal/userfile"
 )
@@ -87,6 +88,9 @@ func prepareNodes(opts Options) (*Layout, error) {
 		peers = append(peers, p2p.IDAddressString(id.NodeID, s.P2P.ListenAddress))
 	}
 	if genesis == nil {
+		if err := ensureAdmin(opts.Home, &params); err != nil {
+			return nil, err
+		}
 		if l.Genesis, err = config.NewGenesis(cmp.Or(opts.ChainID, "testnet-"+strings.ToLower(rand.Text()[:8])), time.Now(), validators, params); err != nil {
 			return nil, err
 		}
@@ -103,6 +107,21 @@ func prepareNodes(opts Options) (*Layout, error) {
 	}
 	l.Client.ChainID, l.Client.Trust = l.Genesis.Doc.ChainID, []string{fmt.Sprintf("%X", l.Genesis.Doc.ValidatorHash())}
 	return l, nil
+}
+
+// ensureAdmin makes the key "admin" in the home the one admin of a chain without any.
+func ensureAdmin(home string, params *config.Params) error {
+	if len(params.Admins) > 0 {
+		return nil
+	}
+	key, err := keyring.New(home, "admin")
+	if errors.Is(err, fs.ErrExist) {
+		key, err = keyring.Load(home, "admin")
+	}
+	if err == nil {
+		params.Admins, params.AdminThreshold = []string{fmt.Sprintf("%x", key.Public())}, 1
+	}
+	return err
 }
 
 func (o Options) count(existing *config.Genesis) (int, error) {
@@ -142,6 +161,9 @@ func (l *Layout) address(opts Options, count int) error {
 			}
 		}
 		s.P2P.ListenAddress, s.RPC.ListenAddress = fmt.Sprintf("tcp://127.0.0.1:%d", port), fmt.Sprintf("tcp://127.0.0.1:%d", port+1)
+		if s.App.StatusAddress != "" {
+			s.App.StatusAddress = fmt.Sprintf("127.0.0.1:%d", port+2)
+		}
 		if err := node.CheckPorts(s); err != nil {
 			return err
 		}
@@ -175,6 +197,7 @@ func (l *Layout) write(s *config.Settings) error {
 func reload(s *config.Settings) (*config.Settings, error) {
 	return config.LoadSettings(s.RootDir, map[string]string{
 		"p2p.laddr": s.P2P.ListenAddress, "rpc.laddr": s.RPC.ListenAddress, "p2p.persistent_peers": s.P2P.PersistentPeers,
+		"app.status_laddr": s.App.StatusAddress,
 	})
 }
 

@@ -103,7 +103,7 @@ func (n *Network) awaitReady(ctx context.Context) error {
 		for {
 			// The application must have a block, too, before it answers queries.
 			status, err := endpoint.Status(ctx)
-			if err == nil && !status.CatchingUp && n.nodes[i].Peers() == len(n.nodes)-1 {
+			if err == nil && !status.CatchingUp && n.nodes[i].Peers() >= len(n.nodes)-1 {
 				if _, err := endpoint.Query(ctx, rpc.Query{Path: rpc.PathHead}); err == nil {
 					break
 				}
@@ -119,6 +119,9 @@ func (n *Network) awaitReady(ctx context.Context) error {
 	}
 	return nil
 }
+
+// Page returns the URL of node i's web page, or "" if it serves none.
+func (n *Network) Page(i int) string { return n.nodes[i].StatusURL() }
 
 // Done is closed when any node has stopped.
 func (n *Network) Done() <-chan struct{} { return n.stopped }
