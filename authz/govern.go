@@ -15,7 +15,9 @@ func (b *Block) Genesis(validators []*pb.Validator, registrars *pb.Registrars) e
 	if err := cmp.Or(validateValidators(validators), validateRegistrars(registrars)); err != nil {
 		return err
 	}
-	g, err := b.machine.amend(&pb.Governance{}, &pb.Govern{Validators: validators, Registrars: registrars})
+	p := b.machine.Params
+	terms := &pb.Governance{Admins: p.GetAdmins(), AdminThreshold: p.GetAdminThreshold(), MaxValidators: p.GetMaxValidators()}
+	g, err := Amend(terms, &pb.Govern{Validators: validators, Registrars: registrars})
 	if err != nil {
 		return err
 	}
@@ -39,7 +41,7 @@ func (m Machine) signedByAdmins(c *Command) *Verdict {
 }
 
 func (b *Block) govern(c *Command, g *pb.Govern) Verdict {
-	next, refusal := b.machine.judgeGovern(b.state, g)
+	next, refusal := judgeGovern(b.state, g)
 	if refusal != nil {
 		return *refusal
 	}
@@ -48,7 +50,7 @@ func (b *Block) govern(c *Command, g *pb.Govern) Verdict {
 
 // judgeGovern accepts each sequence number once, which stops a replay even
 // with another choice of signatures.
-func (m Machine) judgeGovern(r Reader, g *pb.Govern) (*pb.Governance, *Verdict) {
+func judgeGovern(r Reader, g *pb.Govern) (*pb.Governance, *Verdict) {
 	last := CurrentGovernance(r)
 	switch {
 	case g.Sequence <= last.GetSequence():
@@ -56,11 +58,11 @@ func (m Machine) judgeGovern(r Reader, g *pb.Govern) (*pb.Governance, *Verdict) 
 	case g.Sequence > last.GetSequence()+1:
 		return nil, &Verdict{InvalidChange, "", fmt.Sprintf("change %d cannot follow change %d", g.Sequence, last.GetSequence())}
 	}
-	return m.succeed(last, g)
+	return succeed(last, g)
 }
 
-func (m Machine) succeed(last *pb.Governance, g *pb.Govern) (*pb.Governance, *Verdict) {
-	next, err := m.amend(last, g)
+func succeed(last *pb.Governance, g *pb.Govern) (*pb.Governance, *Verdict) {
+	next, err := Amend(last, g)
 	if err != nil {
 		return nil, &Verdict{InvalidChange, GovernanceKey(last.GetSequence()), err.Error()}
 	}
@@ -71,7 +73,9 @@ func sequenceTaken(g *pb.Govern) *Verdict {
 	return &Verdict{Conflict, GovernanceKey(g.Sequence), fmt.Sprintf("change %d has already been made", g.Sequence)}
 }
 
-func (m Machine) amend(last *pb.Governance, g *pb.Govern) (*pb.Governance, error) {
+// Amend returns what a well-formed change makes of the last state, or why it
+// cannot apply. It looks at neither the sequence number nor the signatures.
+func Amend(last *pb.Governance, g *pb.Govern) (*pb.Governance, error) {
 	set := slices.Clone(last.GetValidators())
 	for _, v := range g.Validators {
 		i, found := slices.BinarySearchFunc(set, v, func(a, b *pb.Validator) int { return bytes.Compare(a.PublicKey, b.PublicKey) })
@@ -91,8 +95,11 @@ func (m Machine) amend(last *pb.Governance, g *pb.Govern) (*pb.Governance, error
 	if len(set) == 0 {
 		return nil, errors.New("the validator set would be empty")
 	}
-	if most := m.Params.GetMaxValidators(); m.Params != nil && len(set) > int(most) {
+	if most := last.MaxValidators; most > 0 && len(set) > int(most) {
 		return nil, fmt.Errorf("%d validators are more than the chain's limit of %d", len(set), most)
 	}
-	return &pb.Governance{Sequence: g.Sequence, Validators: set, Registrars: cmp.Or(g.Registrars, last.GetRegistrars(), &pb.Registrars{})}, nil
+	return &pb.Governance{
+		Sequence: g.Sequence, Validators: set, Registrars: cmp.Or(g.Registrars, last.Registrars, &pb.Registrars{}),
+		Admins: last.Admins, AdminThreshold: last.AdminThreshold, MaxValidators: last.MaxValidators,
+	}, nil
 }

@@ -8,9 +8,8 @@ import (
 
 // Doomed returns a refusal if a publishable command without a verdict can
 // succeed neither now nor later, or else nil. It names a fact from which Refute
-// reaches the same refusal, so that a client need not take a node's word; only
-// the limit on validators is beyond Refute, since no fact holds it. A hold may
-// yet lapse, and so dooms nothing.
+// reaches the same refusal, so that a client need not take a node's word. A hold
+// may yet lapse, and so dooms nothing.
 func (m Machine) Doomed(r Reader, c *Command) *Verdict {
 	if refusal := m.Screen(r, c); refusal != nil && refusal.Fact != "" {
 		return refusal
@@ -27,7 +26,7 @@ func (m Machine) Screen(r Reader, c *Command) *Verdict {
 	case *pb.Command_Publish:
 		return refuseEpoch(r, c.Signer(), k.Publish)
 	case *pb.Command_Govern:
-		_, refusal := m.judgeGovern(r, k.Govern)
+		_, refusal := judgeGovern(r, k.Govern)
 		return refusal
 	case *pb.Command_Claim:
 		suspects = []string{claimKey(c.Holder(), k.Claim.Epoch)}
@@ -102,7 +101,7 @@ func refute(c *Command, key string, f *pb.Fact) (refusal *Verdict, conclusive bo
 		case GovernanceKey(g.Sequence):
 			refusal = sequenceTaken(g)
 		case GovernanceKey(g.Sequence - 1):
-			_, refusal = Machine{}.succeed(f.GetGovernance(), g)
+			_, refusal = succeed(f.GetGovernance(), g)
 		}
 	default:
 		refusal = refuteSettle(c, key, f)
