@@ -5,6 +5,8 @@ import (
 	"context"
 	"encoding/base64"
 	"errors"
+	"fmt"
+	"slices"
 	"time"
 
 	"github.com/cometbft/cometbft/crypto/ed25519"
@@ -87,7 +89,10 @@ func (v *verified) Block(ctx context.Context, height int64) (*cmttypes.Block, []
 			v.nodes[0], v.nodes[i] = n, v.nodes[0]
 			return b, validators, nil
 		}
-		faults = append(faults, err)
+		faults = append(faults, fmt.Errorf("%s: %w", n.URL, err))
+	}
+	if slices.ContainsFunc(faults, func(err error) bool { return errors.Is(err, rpc.ErrPruned) }) {
+		faults = slices.Insert(faults, 0, errors.New("it has been pruned: the verdict can still be proved, but its reasons need a node with a larger app.retain_blocks"))
 	}
 	return nil, nil, errors.Join(faults...)
 }
@@ -111,7 +116,7 @@ func (v *verified) from(ctx context.Context, n *rpc.Node, height int64) (*cmttyp
 		return nil, nil, err
 	}
 	if b.ValidateBasic() != nil || !bytes.Equal(b.Hash(), header.Hash()) {
-		return nil, nil, errors.New(n.URL + " serves a block that its validators did not sign")
+		return nil, nil, errors.New("it serves a block that its validators did not sign")
 	}
 	var validators []*cmttypes.Validator
 	for _, signer := range signed.Signers {

@@ -51,12 +51,18 @@ func Open(genesis *config.Genesis, db store.DB) (*Ledger, error) {
 	}
 	l := &Ledger{genesis: genesis, machine: genesis.Machine(), store: s}
 	l.alive, l.kill = context.WithCancelCause(context.Background())
-	l.paramsHash = wire.Hash("fairbind/params/v1", []byte(l.machine.ChainID), wire.Encode(l.machine.Params), wire.Encode(genesis.Governance()))
+	l.paramsHash = ParamsHash(genesis)
 	if head := s.Head(); head.Size_ > 0 && !bytes.Equal(head.ParamsHash, l.paramsHash) {
 		return nil, errors.New("the store was made from another genesis file")
 	}
 	l.verified, err = lru.New[string, *authz.Command]((genesis.Params.MaxValidators + 2) * genesis.Params.Share)
 	return l, err
+}
+
+// ParamsHash is the part of every app hash that stands for genesis.
+func ParamsHash(genesis *config.Genesis) []byte {
+	m := genesis.Machine()
+	return wire.Hash("fairbind/params/v1", []byte(m.ChainID), wire.Encode(m.Params), wire.Encode(genesis.Governance()))
 }
 
 // Fail passes err through. If it is not nil, the ledger must not be used to

@@ -3,7 +3,6 @@ package links
 import (
 	"context"
 	"errors"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -83,15 +82,8 @@ func (f *Follower) Check(ctx context.Context, p *pb.Proof, key string, value []b
 }
 
 func (f *Follower) learn(found []Link) {
-	trust := *f.trust.Load()
-	known := len(trust.Sets)
-	trust.Sets = slices.Clone(trust.Sets)
-	for _, link := range found {
-		if trust.Has(link.ValidatorsHash) && !trust.Has(link.NextValidatorsHash) {
-			trust.Sets = append(trust.Sets, link.NextValidatorsHash)
-		}
-	}
-	if len(trust.Sets) > known {
+	known := f.trust.Load()
+	if trust := Extend(*known, found); len(trust.Sets) > len(known.Sets) {
 		f.trust.Store(&trust)
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	cmttypes "github.com/cometbft/cometbft/types"
 
@@ -40,6 +41,17 @@ func Check(chainID string, signed *pb.SignedHeader) (Link, error) {
 }
 
 var errNoChange = errors.New("the header names no new validator set")
+
+// Extend adds to trust the sets that links, oldest first, lead to from it.
+func Extend(trust proof.Trust, found []Link) proof.Trust {
+	trust.Sets = slices.Clone(trust.Sets)
+	for _, link := range found {
+		if trust.Has(link.ValidatorsHash) && !trust.Has(link.NextValidatorsHash) {
+			trust.Sets = append(trust.Sets, link.NextValidatorsHash)
+		}
+	}
+	return trust
+}
 
 // Decode reads a link from a stranger.
 func Decode(chainID string, data []byte) (Link, error) {

@@ -98,7 +98,8 @@ func (s watchedSigner) sign(f func() error) (err error) {
 	return f()
 }
 
-// watchedLog notices a failed write to the WAL, which only the log is told of.
+// watchedLog notices a failed write to the WAL and a failed state sync, which
+// only the log is told of.
 type watchedLog struct {
 	log.Logger
 	node *Node
@@ -112,6 +113,9 @@ func (l watchedLog) Error(msg string, keyvals ...any) {
 	l.Logger.Error(msg, keyvals...)
 	for _, value := range keyvals {
 		err, _ := value.(error)
+		if err != nil && msg == "State sync failed" {
+			l.node.fail(fmt.Errorf(`state sync failed; run "fairbind validator sync" and start again: %w`, err))
+		}
 		if file, ok := errors.AsType[*fs.PathError](err); ok && (file.Op == "write" || file.Op == "sync") {
 			l.node.fail(fmt.Errorf("writing to disk: %w", file))
 		}

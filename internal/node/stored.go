@@ -1,0 +1,47 @@
+package node
+
+import (
+	"errors"
+	"fmt"
+
+	cmtconfig "github.com/cometbft/cometbft/config"
+	sm "github.com/cometbft/cometbft/state"
+	"github.com/cometbft/cometbft/store"
+
+	"github.com/fairbind/fairbind/config"
+)
+
+// WhileStopped calls f with the height of the node's data, and keeps the node
+// from starting until f returns. It fails if the node is running.
+func WhileStopped(s *config.Settings, f func(height int64) error) error {
+	return withState(s, func(_ sm.Store, height int64) error { return f(height) })
+}
+
+func withState(s *config.Settings, f func(states sm.Store, height int64) error) error {
+	db, err := cmtconfig.DefaultDBProvider(&cmtconfig.DBContext{ID: "state", Config: &s.Config})
+	if err != nil {
+		return fmt.Errorf("cannot open the data in %s; if the node is running, stop it: %w", s.DBDir(), err)
+	}
+	states := sm.NewStore(db, sm.StoreOptions{})
+	state, err := states.Load()
+	if err == nil {
+		err = f(states, state.LastBlockHeight)
+	}
+	return errors.Join(err, db.Close())
+}
+
+// mendStateSync lets a node start that was stopped after it had restored a
+// snapshot, and before it had stored a block. CometBFT would panic at every
+// start, unless told that the snapshot was restored offline.
+func mendStateSync(s *config.Settings) error {
+	return withState(s, func(states sm.Store, height int64) error {
+		db, err := cmtconfig.DefaultDBProvider(&cmtconfig.DBContext{ID: "blockstore", Config: &s.Config})
+		if err != nil {
+			return err
+		}
+		if height > 0 && store.LoadBlockStoreState(db).Height == 0 {
+			err = states.SetOfflineStateSyncHeight(height)
+		}
+		return errors.Join(err, db.Close())
+	})
+}
