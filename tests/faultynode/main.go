@@ -1,5 +1,5 @@
-// Command faultynode runs a real validator that cheats, or whose disk fails.
-// It exists for tests: the fairbind command can be switched to neither.
+// Command faultynode runs a real validator that cheats, crashes or has a failing
+// disk. It exists for tests: the fairbind command can be switched to none of it.
 package main
 
 import (
@@ -25,14 +25,16 @@ func main() {
 	home := flag.String("home", "", "the node's home")
 	victim := flag.String("cheat", "", "cheat in every way, and censor the agent with this public `key`")
 	part := flag.String("fail", "", "the `write` that fails after SIGUSR1: store, append or sync")
+	corrupt := flag.String("corrupt", "", "of the nodes that share this `folder`, the first to be asked corrupts snapshot chunks")
+	dieAt := flag.String("die-at", "", "exit at once after logging this `text`")
 	flag.Parse()
-	if err := run(*home, *victim, *part); err != nil {
+	if err := run(*home, *victim, *part, *corrupt, fatalLog(*dieAt)); err != nil {
 		fmt.Fprintln(os.Stderr, "error:", err)
 		os.Exit(1)
 	}
 }
 
-func run(home, victim, part string) error {
+func run(home, victim, part, corrupt string, log fatalLog) error {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	broken, ignore := signal.NotifyContext(context.Background(), syscall.SIGUSR1)
@@ -44,7 +46,11 @@ func run(home, victim, part string) error {
 	d := disk{part, broken.Done()}
 	build := func(opts abci.Options) (node.App, error) {
 		opts.DB, opts.Journal = failingStore{opts.DB, d}, failingJournal{opts.Journal, d}
-		return node.Fair(opts)
+		app, err := node.Fair(opts)
+		if corrupt != "" {
+			app = corrupter{app, corrupt, home}
+		}
+		return app, err
 	}
 	if victim != "" {
 		build = testnet.Cheats{Reorder: true, Lie: true, Hold: true, Censor: func(tx []byte) bool {
@@ -52,7 +58,7 @@ func run(home, victim, part string) error {
 			return err == nil && hex.EncodeToString(c.Signer()) == victim
 		}}.Wrap(build)
 	}
-	running, err := node.Start(node.Options{Settings: settings, Log: os.Stderr, Build: build})
+	running, err := node.Start(node.Options{Settings: settings, Log: log, Build: build})
 	if err != nil {
 		return err
 	}
