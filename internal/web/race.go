@@ -55,7 +55,10 @@ func viewOf(race *explain.Race, known []metrics.Validator) *raceView {
 		}
 	}
 	if view.Succeeded = len(succeeded); view.Succeeded == 1 && len(race.Commands) > 1 {
-		view.Winner = &succeeded[0]
+		// Unless it took a one-shot resource, rivals not shown may have succeeded.
+		if c := succeeded[0]; race.MoreRivals == 0 || (c.Command == "reserve" && c.Amount == 0) {
+			view.Winner = &c
+		}
 	}
 	for _, v := range race.Validators {
 		l := lane{Validator: v}

@@ -119,6 +119,20 @@ func TestEveryAnswerToASearch(t *testing.T) {
 	}
 }
 
+func TestABudgetHasNoOneWinner(t *testing.T) {
+	s := show(t)
+	budget := abcitest.NewPolicy("spend", abcitest.Permission{Agent: "alice", Resource: "b", Ceiling: 2})
+	s.Run(budget.Publish())
+	var last *authz.Command
+	for range 12 {
+		last = budget.Take("alice", "b", 1, false)
+		s.Send(last)
+	}
+	s.Settle()
+	s.wants(link(last), http.StatusOK, "A race of 12: 1 of the 8 shown succeeded", "And 4 more rivals")
+	s.wants("/", http.StatusOK, "12 rivals", "and 8 more")
+}
+
 func TestTheOverviewReadsEachBlockOnce(t *testing.T) {
 	s := show(t)
 	loads := 0
