@@ -9,6 +9,7 @@ import (
 	cmtconfig "github.com/cometbft/cometbft/config"
 	"github.com/cometbft/cometbft/libs/cli/flags"
 	"github.com/cometbft/cometbft/libs/log"
+	cmtstrings "github.com/cometbft/cometbft/libs/strings"
 	"github.com/cometbft/cometbft/privval"
 
 	"github.com/fairbind/fairbind/internal/address"
@@ -39,6 +40,8 @@ func (s *Settings) ValidateAlone() error {
 	}
 	open := slices.ContainsFunc(address.List(s.RPC.ListenAddress), func(a string) bool { return !address.Loopback(a) })
 	switch {
+	case !cmtstrings.IsASCIIText(s.Moniker) || strings.TrimSpace(s.Moniker) == "":
+		return fmt.Errorf("moniker is %.80q, and CometBFT takes only printable ASCII that is not blank", s.Moniker)
 	case s.App.ValidatorKey != "" && s.PrivValidatorListenAddr == "":
 		return errors.New("app.validator_key names a remote signer's key, and priv_validator_laddr is empty: set both, or neither")
 	case s.RPC.Unsafe && open:

@@ -183,12 +183,25 @@ func ParseGenesis(data []byte) (*Genesis, error) {
 	}
 	doc := new(cmttypes.GenesisDoc)
 	if err := cmtjson.Unmarshal(data, doc); err != nil {
-		return nil, err
+		return nil, nameField(data, err)
 	}
 	if doc.GenesisTime.IsZero() {
 		return nil, errors.New("genesis_time is missing")
 	}
 	return checkGenesis(doc)
+}
+
+// nameField finds the field that does not decode, which CometBFT does not tell.
+func nameField(data []byte, cause error) error {
+	var fields map[string]json.RawMessage
+	_ = json.Unmarshal(data, &fields) // what is no object has no field to name
+	for _, name := range slices.Sorted(maps.Keys(fields)) {
+		alone, _ := json.Marshal(map[string]json.RawMessage{name: fields[name]}) // it has just been decoded
+		if err := cmtjson.Unmarshal(alone, new(cmttypes.GenesisDoc)); err != nil {
+			return fmt.Errorf("%s: %w", name, err)
+		}
+	}
+	return cause
 }
 
 func checkGenesis(doc *cmttypes.GenesisDoc) (*Genesis, error) {
@@ -221,7 +234,11 @@ func checkGenesis(doc *cmttypes.GenesisDoc) (*Genesis, error) {
 	if err := g.Params.validate(); err != nil {
 		return nil, err
 	}
+	// One spelling, so that operators get one hash however the file was saved.
 	var err error
+	if doc.AppState, err = json.Marshal(g.Params); err != nil {
+		return nil, err
+	}
 	if g.admins, err = sortedKeys("admins", g.Params.Admins); err != nil {
 		return nil, err
 	}

@@ -3,6 +3,7 @@ package config
 import (
 	"bytes"
 	"encoding/hex"
+	"encoding/json"
 	"os"
 	"path/filepath"
 	"strings"
@@ -60,7 +61,13 @@ func loadGenesis(t *testing.T, data []byte) (*Genesis, error) {
 
 func TestGenesisSurvivesItsFile(t *testing.T) {
 	data := encode(t, goodGenesis(t))
-	for _, saved := range [][]byte{data, append([]byte("\xef\xbb\xbf"), bytes.ReplaceAll(data, []byte("\n"), []byte("\r\n"))...)} {
+	var fields map[string]map[string]json.RawMessage
+	_ = json.Unmarshal(data, &fields) // only the objects among the fields decode
+	reordered := goodGenesis(t)
+	var err error
+	reordered.Doc.AppState, err = json.Marshal(fields["app_state"])
+	must(t, err)
+	for _, saved := range [][]byte{data, encode(t, reordered), append([]byte("\xef\xbb\xbf"), bytes.ReplaceAll(data, []byte("\n"), []byte("\r\n"))...)} {
 		g, err := loadGenesis(t, saved)
 		must(t, err)
 		if again := encode(t, g); !bytes.Equal(again, data) {
@@ -115,6 +122,8 @@ func TestBadGenesisFiles(t *testing.T) {
 		_, err := loadGenesis(t, encode(t, g))
 		wantError(t, err, want)
 	}
+	_, err := loadGenesis(t, []byte(`{"chain_id":"c","validators":[{"address":"none"}]}`))
+	wantError(t, err, "validators: ")
 	for _, text := range []string{"", "null", "[]", "{", `{"genesis_time":"2027-01-01T00:00:00Z","validators":[null]}`} {
 		_, err := loadGenesis(t, []byte(text))
 		wantError(t, err, "genesis.json")

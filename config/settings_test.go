@@ -88,6 +88,7 @@ func TestValidateRefusesWhatBreaksAGuarantee(t *testing.T) {
 		"rpc.laddr: ":                  func(s *Settings) { s.RPC.ListenAddress = "http://host:1" },
 		"priv_validator_laddr: ":       func(s *Settings) { s.PrivValidatorListenAddr = "noise://host:1" },
 		"p2p.laddr and rpc.laddr":      func(s *Settings) { s.P2P.ListenAddress = "tcp://:26657" },
+		"moniker":                      func(s *Settings) { s.Moniker = "Zoë" },
 		"memdb":                        func(s *Settings) { s.DBBackend = "memdb" },
 	} {
 		s := DefaultSettings("home")

@@ -23,7 +23,7 @@ func (n *Node) serveABCI(at string) error {
 		return SetupError{err}
 	}
 	if !address.Loopback(at) {
-		n.logger.Error("ABCI is not on loopback: whoever can connect to it decides this node's state", "module", "app", "address", at)
+		n.appLog().Error("ABCI is not on loopback: whoever can connect to it decides this node's state", "address", at)
 	}
 	if l.Network == "unix" {
 		removeDeadSocket(l.Address)

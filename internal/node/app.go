@@ -52,7 +52,7 @@ func (n *Node) openApp(self []byte, keys []crypto.PrivKey, build Builder) error 
 	if n.links, err = openLinks(filepath.Join(dir, "links"), n.genesis.Doc.ChainID); err != nil {
 		return err
 	}
-	logger := n.logger.With("module", "app")
+	logger := n.appLog()
 	if cut > 0 {
 		logger.Error("cut an unfinished or damaged end off the arrival journal", "bytes", cut)
 	}

@@ -181,13 +181,16 @@ func (n *Node) setUp(opts Options) (_ keys, err error) {
 	return loadKeys(n.settings)
 }
 
+// appLog is for what an operator should see at the default log level.
+func (n *Node) appLog() log.Logger { return n.logger.With("module", "app") }
+
 // awaitGenesis sleeps as CometBFT would, but can be interrupted.
 func (n *Node) awaitGenesis(abort <-chan struct{}) error {
 	at := n.genesis.Doc.GenesisTime
 	if time.Until(at) <= 0 {
 		return nil
 	}
-	n.logger.Info("waiting for the genesis time", "module", "app", "time", at.Format(time.RFC3339))
+	n.appLog().Info("waiting for the genesis time", "time", at.Format(time.RFC3339))
 	select {
 	case <-abort:
 		return ErrAborted

@@ -36,7 +36,7 @@ func (n *Node) openSigner(k keys, abort <-chan struct{}) (_ cmttypes.PrivValidat
 		return nil, nil, fmt.Errorf("priv_validator_laddr: %w", err)
 	}
 	n.onStop(endpoint.Stop)
-	n.logger.Info("waiting for the remote signer", "module", "app", "address", n.settings.PrivValidatorListenAddr)
+	n.appLog().Info("waiting for the remote signer", "address", n.settings.PrivValidatorListenAddr)
 	for client.WaitForConnection(signerRetryAfter) != nil {
 		select {
 		case <-abort:
@@ -103,7 +103,7 @@ func (n *Node) checkPublisher(db store.DB, self []byte, keys []crypto.PrivKey) e
 		return bytes.Equal(crypto.AddressHash(v.PublicKey), self)
 	})
 	if at < 0 {
-		n.logger.Info("this node is not a validator", "module", "app", "height", state.Head().Height)
+		n.appLog().Info("this node is not a validator", "height", state.Head().Height)
 		return view.Err()
 	}
 	v := governance.Validators[at]
@@ -114,8 +114,8 @@ func (n *Node) checkPublisher(db store.DB, self []byte, keys []crypto.PrivKey) e
 		}
 	}
 	if !slices.ContainsFunc(keys, func(key crypto.PrivKey) bool { return bytes.Equal(key.PubKey().Bytes(), wanted) }) {
-		n.logger.Error("this validator lacks its publisher key, and cannot publish commands: restore the file, or have the admins record a new key",
-			"module", "app", "file", PublisherKeyFile(n.settings), "key_on_record", hex.EncodeToString(wanted))
+		n.appLog().Error("this validator lacks its publisher key, and cannot publish commands: restore the file, or have the admins record a new key",
+			"file", PublisherKeyFile(n.settings), "key_on_record", hex.EncodeToString(wanted))
 	}
 	return view.Err()
 }
