@@ -94,8 +94,10 @@ func newStage(t *testing.T, chainID string, names ...string) *stage {
 		check(t, os.MkdirAll(filepath.Dir(path), 0o700))
 		check(t, os.WriteFile(path, text, 0o600))
 	}
+	// Waiting for the last vote costs less than racing again for its report.
+	patient := func(_ int, settings *config.Settings) { settings.Consensus.TimeoutCommit = time.Second }
 	var err error
-	s.Network, err = testnet.Start(t.Context(), testnet.Options{Home: home, ChainID: chainID, Build: s.cast})
+	s.Network, err = testnet.Start(t.Context(), testnet.Options{Home: home, ChainID: chainID, Build: s.cast, Settings: patient})
 	check(t, err)
 	t.Cleanup(func() { check(t, s.Stop()) })
 	s.Client.Timeout = patience

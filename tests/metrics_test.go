@@ -59,7 +59,7 @@ func TestMonitoring(t *testing.T) {
 	}
 	// A block need not carry every report.
 	raceUntil("reports from all", func() bool {
-		return !slices.ContainsFunc(everyNode, func(i int) bool { return s.figure(i, "comparisons_total") < 4 })
+		return !slices.ContainsFunc(everyNode, func(i int) bool { return s.figure(i, "comparisons_total") < float64(rounds(4, 2)) })
 	})
 	for i := range everyNode {
 		rate, offset := 0.0, 0.0
