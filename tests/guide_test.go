@@ -81,12 +81,12 @@ func withFreePorts(t *testing.T, script string, given map[string]string) string 
 	})
 }
 
-// freeGuideAddress counts up from a port below those that the system hands out
-// for port 0 and for connections, so none of them takes it before the script does.
+// freeGuideAddress counts up from a port above those of testnets, and below those
+// that the system hands out, so that nothing takes it before the script does.
 func freeGuideAddress(t *testing.T) string {
 	t.Helper()
 	for range 1000 {
-		address := "127.0.0.1:" + strconv.Itoa(10000+(os.Getpid()*50+int(guidePorts.Add(1)))%10000)
+		address := "127.0.0.1:" + strconv.Itoa(27000+(os.Getpid()*50+int(guidePorts.Add(1)))%5000)
 		if listener, err := net.Listen("tcp", address); err == nil {
 			listener.Close()
 			return address

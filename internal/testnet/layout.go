@@ -164,8 +164,12 @@ func (l *Layout) address(opts Options, count int) error {
 		if s.App.StatusAddress != "" {
 			s.App.StatusAddress = fmt.Sprintf("127.0.0.1:%d", port+2)
 		}
-		if err := node.CheckPorts(s); err != nil {
-			return err
+		// Free ports have just been tried, and a child process that is starting
+		// may hold that listener for a moment more.
+		if opts.BasePort != 0 {
+			if err := node.CheckPorts(s); err != nil {
+				return err
+			}
 		}
 		l.Settings, l.Client.Nodes = append(l.Settings, s), append(l.Client.Nodes, fmt.Sprintf("http://127.0.0.1:%d", port+1))
 	}
