@@ -25,11 +25,15 @@ import (
 // TestValidators runs all scenarios at once, as TestFaults does.
 func TestValidators(t *testing.T) {
 	t.Parallel()
-	var wg sync.WaitGroup
-	for name, scenario := range map[string]func(*testing.T){
+	scenarios := map[string]func(*testing.T){
 		"change": theSetChanges, "join": aValidatorJoinsABusyChain, "restore": aRestoredValidatorSignsNothingTwice,
-		"guide": func(t *testing.T) { runGuide(t, "validators.md", nil) },
-	} {
+	}
+	// The guide runs only the built command, in which the race detector sees nothing.
+	if !testing.Short() {
+		scenarios["guide"] = func(t *testing.T) { runGuide(t, "validators.md", nil) }
+	}
+	var wg sync.WaitGroup
+	for name, scenario := range scenarios {
 		wg.Go(func() { t.Run(name, scenario) })
 	}
 	wg.Wait()

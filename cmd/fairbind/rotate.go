@@ -83,7 +83,7 @@ func (c *cli) rotate(ctx context.Context, path string, r policy.Rotation) error 
   %s
 Agents need new grants. Before the new owner first publishes, restart each gateway with
   --owner %x --owner %s
-and drop the first once nothing reserved under the old owner is left to use.
+and drop the first once the new owner has published, and all earlier reservations are spent.
 `, plain(strings.Join(out.HandOver, "\n  ")), []byte(signer), out.Owner)
 		if file.Witness != policyfile.WitnessOpening {
 			advice += `You can still make grants until the new owner runs "fairbind policy rotate --authority-key".` + "\n"
