@@ -37,11 +37,19 @@ func (a *App) OfferSnapshot(_ context.Context, req *abci.RequestOfferSnapshot) (
 	case s.GetFormat() != snapshotFormat:
 		result = abci.ResponseOfferSnapshot_REJECT_FORMAT
 	case len(s.Metadata) > maxSnapshotMetadata || wire.Decode(s.Metadata, &r.Snapshot) != nil:
+	case len(r.WaitingChunks) > a.mostWaitingChunks():
 	case a.ledger.CanRestore(r.Head, req.AppHash) && uint64(r.Head.Height) == s.Height && r.chunks() == int64(s.Chunks):
 		a.restore, result = r, abci.ResponseOfferSnapshot_ACCEPT
 		a.opts.Logger.Info("restoring a snapshot", "height", s.Height, "facts", r.Head.Size_, "chunks", s.Chunks)
 	}
 	return &abci.ResponseOfferSnapshot{Result: result}, nil
+}
+
+// mostWaitingChunks bounds what a peer can make a joiner hold before the list's
+// hash is checked. It allows for the shares of validators that have left.
+func (a *App) mostWaitingChunks() int {
+	p := a.opts.Genesis.Params
+	return 2*p.MaxValidators*p.Share/chunkCommands + 1
 }
 
 var errBadSnapshot = errors.New("the snapshot's waiting list does not match the app hash")

@@ -179,6 +179,9 @@ func TestStateSync(t *testing.T) {
 			func(_ *abcitypes.Snapshot, m *pb.Snapshot) { m.Head.Height++ },
 			func(_ *abcitypes.Snapshot, m *pb.Snapshot) { m.Head.WaitingHash[0] ^= 1 },
 			func(o *abcitypes.Snapshot, _ *pb.Snapshot) { o.Chunks++ },
+			func(o *abcitypes.Snapshot, m *pb.Snapshot) {
+				m.WaitingChunks, o.Chunks = slices.Repeat(m.WaitingChunks, 100), o.Chunks+99
+			},
 		} {
 			j.offer(forged(change), abcitypes.ResponseOfferSnapshot_REJECT)
 		}

@@ -44,7 +44,15 @@ func runGuide(t *testing.T, page string, addresses map[string]string) string {
 	log, err := os.Create(filepath.Join(t.TempDir(), "output"))
 	check(t, err)
 	const prelude = "set -euo pipefail\ntrap 'echo \"failed: $BASH_COMMAND\" >&2' ERR\ntrap 'kill $(jobs -p) 2>/dev/null || true; wait' EXIT\n"
-	bash := exec.CommandContext(ctx, "bash", "-c", prelude+script)
+	// The guides use curl only as "curl -fs URL", and the tests must not need it.
+	const curl = `curl() (
+  url=${2#http://}; address=${url%%/*}
+  exec 3<> "/dev/tcp/${address%:*}/${address#*:}" || exit 7
+  printf 'GET /%s HTTP/1.0\r\n\r\n' "${url#*/}" >&3
+  read -r _ status _ <&3 && [ "$status" = 200 ] && sed '1,/^\r$/d' <&3
+) 2> /dev/null
+`
+	bash := exec.CommandContext(ctx, "bash", "-c", prelude+curl+script)
 	bash.Dir, bash.Stdout, bash.Stderr = dir, log, log
 	bash.Env = command(ctx, filepath.Join(dir, "home")).Env
 	bash.Env = append(bash.Env, "PATH="+filepath.Dir(binaryPath())+string(os.PathListSeparator)+os.Getenv("PATH"))

@@ -4,11 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/internal/operator"
 	"github.com/fairbind/fairbind/internal/proof"
 )
@@ -85,10 +88,27 @@ func (c *cli) assemble(plan operator.Plan, cards []string, out string) error {
 	for _, v := range made.Validators {
 		text += fields("validator", fmt.Sprintf("%s, power %d, key %s", v.Name, v.Power, v.ValidatorKey))
 	}
-	if p := made.Params; len(p.Admins) > 0 {
+	return emit(c, made, text+powersText(made.Params)+fields("room for", fmt.Sprintf("%d validators", made.Params.MaxValidators), "hash", made.Hash))
+}
+
+// powersText spells out the keys that whoever assembles genesis could swap.
+func powersText(p config.Params) (text string) {
+	for _, validator := range slices.Sorted(maps.Keys(p.PublisherKeys)) {
+		text += fields("publisher", fmt.Sprintf("%s, for validator %.8s", p.PublisherKeys[validator], validator))
+	}
+	if len(p.Admins) > 0 {
 		text += fields("admins", fmt.Sprintf("%d of %d must sign", p.AdminThreshold, len(p.Admins)))
 	}
-	return emit(c, made, text+fields("room for", fmt.Sprintf("%d validators", made.Params.MaxValidators), "hash", made.Hash))
+	for _, key := range p.Admins {
+		text += fields("admin", key)
+	}
+	for _, key := range p.Registrars {
+		text += fields("registrar", key)
+	}
+	if p.AnyoneMayRegister {
+		text += fields("registrar", "anyone")
+	}
+	return text
 }
 
 func (c *cli) joinCommand() *cobra.Command {
@@ -117,7 +137,7 @@ A node that is not in genesis follows the chain, until the admins add it.`,
 		if joined.Power > 0 {
 			role = fmt.Sprintf("a validator with power %d", joined.Power)
 		}
-		return emit(c, joined, fields("chain", joined.ChainID, "hash", joined.Hash, "this node", role, "dials", strings.Join(joined.Peers, ",")))
+		return emit(c, joined, fields("chain", joined.ChainID, "hash", joined.Hash, "this node", role, "dials", strings.Join(joined.Peers, ","))+powersText(joined.Params))
 	})
 	return command
 }

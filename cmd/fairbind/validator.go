@@ -159,7 +159,7 @@ func parsePower(text string) (int64, error) {
 
 func reweigh(now govern.Roster, name, publisherKey string, power int64) (edit, error) {
 	member, known := now.Find(name)
-	if _, err := os.Stat(name); !known && err == nil {
+	if info, err := os.Stat(name); !known && err == nil && !info.IsDir() {
 		card, err := operator.ReadCard(name)
 		if err != nil {
 			return edit{}, err

@@ -59,7 +59,7 @@ turns state sync on in config.toml. Run "fairbind start" straight afterwards.`,
 			}
 			return emit(c, plan, fields(
 				"chain", plan.ChainID, "trusted", fmt.Sprintf("block %d, %s", plan.TrustHeight, plan.TrustHash),
-				"peers", strings.Join(plan.Peers, " "), "next", "fairbind start",
+				"peers", strings.Join(plan.Peers, " "), "next", fmt.Sprintf("fairbind start --home %q", c.home()),
 			))
 		}),
 	}

@@ -81,7 +81,7 @@ func Run(ctx context.Context, opts Options) (*Report, error) {
 		if err := s.overload(ctx, w, opts); err != nil {
 			return nil, fmt.Errorf("overload: %w", err)
 		}
-		opts.Progress(fmt.Sprintf("pair %d of %d: overload %5.0f commands/s", pair, opts.Pairs, s["overload_per_second"]))
+		opts.Progress(fmt.Sprintf("pair %d of %d: overload %5.0f commands/s", pair, opts.Pairs, s["overload_steady_per_second"]))
 		s.ratios()
 		for name, value := range s {
 			all[name] = append(all[name], value)
@@ -100,13 +100,14 @@ func Run(ctx context.Context, opts Options) (*Report, error) {
 
 func (s samples) ratios() {
 	for name, of := range map[string][2]string{
-		"throughput_ratio":         {"fairbind_per_second", "baseline_per_second"},
-		"hot_throughput_ratio":     {"fairbind_hot_per_second", "baseline_hot_per_second"},
-		"attack_throughput_ratio":  {"attack_per_second", "fairbind_per_second"},
-		"latency_ratio":            {"fairbind_idle_ms", "baseline_idle_ms"},
-		"kvstore_throughput_ratio": {"fairbind_per_second", "kvstore_per_second"},
-		"overload_goodput_ratio":   {"overload_per_second", "fairbind_per_second"},
-		"overload_offered_ratio":   {"overload_offered_per_second", "fairbind_per_second"},
+		"throughput_ratio":            {"fairbind_per_second", "baseline_per_second"},
+		"hot_throughput_ratio":        {"fairbind_hot_per_second", "baseline_hot_per_second"},
+		"attack_throughput_ratio":     {"attack_per_second", "fairbind_per_second"},
+		"latency_ratio":               {"fairbind_idle_ms", "baseline_idle_ms"},
+		"kvstore_throughput_ratio":    {"fairbind_per_second", "kvstore_per_second"},
+		"overload_goodput_ratio":      {"overload_steady_per_second", "fairbind_steady_per_second"},
+		"attack_hot_throughput_ratio": {"attack_hot_per_second", "fairbind_hot_per_second"},
+		"overload_offered_ratio":      {"overload_offered_per_second", "fairbind_per_second"},
 	} {
 		s[name] = s[of[0]] / s[of[1]]
 	}
@@ -121,6 +122,7 @@ func milliseconds(d time.Duration) float64 { return float64(d) / float64(time.Mi
 
 func (s samples) note(name string, r run) {
 	s[name+"_per_second"], s[name+"_p50_ms"], s[name+"_p99_ms"] = r.perSecond, milliseconds(r.p50), milliseconds(r.p99)
+	s[name+"_steady_per_second"] = r.steady
 	s[name+"_commands_per_block"] = float64(r.commands) / float64(max(r.blocks, 1))
 }
 
@@ -143,11 +145,11 @@ func (s samples) measure(ctx context.Context, sys system, w *workload, opts Opti
 		s[name+"_idle_ms"] = milliseconds(idle)
 	}
 	distinct, err := n.saturate(ctx, txs, opts.Duration)
-	if s.note(name, distinct); err != nil || !compared {
+	if s.note(name, distinct); err != nil || sys == kvStore {
 		return err
 	}
 	hot, err := n.saturate(ctx, w.hot, opts.Duration)
-	if s.note(name+"_hot", hot); err != nil {
+	if s.note(name+"_hot", hot); err != nil || !compared {
 		return err
 	}
 	if err := n.stop(); err != nil {
@@ -165,7 +167,7 @@ func (s samples) overload(ctx context.Context, w *workload, opts Options) (err e
 		return err
 	}
 	defer func() { err = errors.Join(err, n.remove()) }()
-	o, err := n.flood(ctx, w.distinct, w.quiet, overloadFactor*s["fairbind_per_second"], opts.Duration)
+	o, err := n.flood(ctx, w.distinct, w.quiet, overloadFactor*s["fairbind_per_second"], 2*opts.Duration)
 	s.note("overload", o.run)
 	s["overload_offered_per_second"], s["overload_busy_after_ms"] = o.offeredPerSecond, milliseconds(o.busyAfter)
 	s["overload_quiet_served_ratio"] = float64(o.quietServed) / float64(max(o.quietSent, 1))

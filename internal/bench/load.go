@@ -32,7 +32,10 @@ const (
 type run struct {
 	commands, blocks int
 	perSecond        float64
-	p50, p99         time.Duration
+	// steady is the rate between the first and the last commit under load. It
+	// leaves out the filling of the pipeline, and the calm in which it drains.
+	steady   float64
+	p50, p99 time.Duration
 }
 
 // batches hands out commands in order, a request's worth at a time.
@@ -95,7 +98,7 @@ func (n *network) saturate(ctx context.Context, txs [][]byte, duration time.Dura
 	if err := group.Wait(); err != nil {
 		return run{}, err
 	}
-	return n.finish(ctx, start)
+	return n.finish(ctx, start, min(duration, time.Since(start)))
 }
 
 func (n *network) insist(ctx context.Context, to *rpc.Node, batch [][]byte) (err error) {
@@ -114,7 +117,7 @@ func (n *network) insist(ctx context.Context, to *rpc.Node, batch [][]byte) (err
 
 // finish counts committed verdicts from the first broadcast to the last commit,
 // so that filling and draining the pipeline count too.
-func (n *network) finish(ctx context.Context, start time.Time) (run, error) {
+func (n *network) finish(ctx context.Context, start time.Time, loadedFor time.Duration) (run, error) {
 	if err := errors.Join(n.tally.await(ctx, 0), n.tally.awaitIdle(ctx)); err != nil {
 		return run{}, err
 	}
@@ -127,7 +130,14 @@ func (n *network) finish(ctx context.Context, start time.Time) (run, error) {
 	}
 	slices.Sort(latencies)
 	count := len(latencies)
-	return run{count, blocks, float64(count) / t.last.Sub(start).Seconds(), latencies[count/2], latencies[count*99/100]}, nil
+	r := run{commands: count, blocks: blocks, perSecond: float64(count) / t.last.Sub(start).Seconds(), p50: latencies[count/2], p99: latencies[count*99/100]}
+	loaded := slices.DeleteFunc(t.commits, func(c commit) bool { return c.at.Sub(start) > loadedFor })
+	// A run too short to have a steady state has only its whole rate.
+	if t.commits, r.steady = nil, r.perSecond; len(loaded) > 1 {
+		first, last := loaded[0], loaded[len(loaded)-1]
+		r.steady = float64(last.verdicts-first.verdicts) / last.at.Sub(first.at).Seconds()
+	}
+	return r, nil
 }
 
 // idleLatency is the median time that broadcast_tx_commit takes on an idle chain.
@@ -209,7 +219,7 @@ func (n *network) flood(ctx context.Context, txs, quiet [][]byte, perSecond floa
 	err := group.Wait()
 	if err == nil {
 		out.offeredPerSecond, out.busyAfter = float64(offered.Load())/duration.Seconds(), median(refusals)
-		out.run, err = n.finish(ctx, start)
+		out.run, err = n.finish(ctx, start, duration)
 	}
 	return out, err
 }

@@ -177,9 +177,16 @@ type tally struct {
 	sent             map[string]time.Time
 	latencies        []time.Duration
 	refusals, blocks int
+	commits          []commit
 	last             time.Time
 	// block is closed, and made anew, by each commit.
 	block chan struct{}
+}
+
+// A commit is a moment, and how many verdicts there had been by then.
+type commit struct {
+	at       time.Time
+	verdicts int
 }
 
 func newTally() *tally { return &tally{sent: map[string]time.Time{}, block: make(chan struct{})} }
@@ -213,6 +220,9 @@ func (t *tally) commit(txs [][]byte, results []*abcitypes.ExecTxResult) {
 				t.refusals++
 			}
 		}
+	}
+	if t.last.Equal(now) {
+		t.commits = append(t.commits, commit{now, len(t.latencies)})
 	}
 	close(t.block)
 	t.block = make(chan struct{})

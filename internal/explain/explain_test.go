@@ -157,7 +157,8 @@ func TestHostileReports(t *testing.T) {
 		c.Send(alice)
 		c.Send(c.policy.Reserve("bob", "r"))
 		b := c.Nodes[0].Propose(c.LastCommit())
-		votes := append(c.Vote(b, 0, c.Nodes[:3]...).Votes, c.Nodes[3].Sign(b.Height, 0, extension))
+		votes := c.Vote(b, 0, c.Nodes[:3]...).Votes
+		votes = append(votes, c.Nodes[3].Sign(b.Height, 0, extension))
 		c.Decide(b, c.Commit(b.Height, 0, votes...))
 		c.Settle()
 		for line := range strings.Lines(c.explain(t, alice, want, `^reserved`).String()) {

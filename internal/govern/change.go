@@ -121,7 +121,7 @@ func (c *Change) After(now *pb.Governance) (*pb.Governance, error) {
 	case now.AdminThreshold == 0:
 		return nil, refuse(authz.Unauthorized, "this chain has no admins, so its validators and registrars are fixed")
 	case sequence <= now.Sequence:
-		return nil, refuse(authz.Conflict, "a change %d has already been made, and the chain is at change %d", sequence, now.Sequence)
+		return nil, refuse(authz.Conflict, "change %d has already been made, by this file or another; the next is change %d", sequence, now.Sequence+1)
 	case sequence > now.Sequence+1:
 		return nil, refuse(authz.InvalidChange, "change %d cannot follow change %d", sequence, now.Sequence)
 	}

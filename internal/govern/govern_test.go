@@ -55,14 +55,14 @@ func TestRefusesWhatTheChainWould(t *testing.T) {
 	}
 	one := func() []*pb.Validator { return []*pb.Validator{power(0, 11)} }
 	for want, c := range map[string]*Change{
-		"unauthorized: the change has 1 of the 2":    signed(t, &pb.Govern{Sequence: 6, Validators: one()}, 10, 10),
-		"is not an admin key":                        signed(t, &pb.Govern{Sequence: 6, Validators: one()}, 10, 11, 13),
-		"conflict: a change 5 has already been made": signed(t, &pb.Govern{Sequence: 5, Validators: one()}, 10, 11),
-		"change 7 cannot follow change 5":            signed(t, &pb.Govern{Sequence: 7, Validators: one()}, 10, 11),
-		"is not a validator":                         signed(t, &pb.Govern{Sequence: 6, Validators: []*pb.Validator{power(4, 0)}}, 10, 11),
-		"more than the chain's limit of 5":           signed(t, &pb.Govern{Sequence: 6, Validators: []*pb.Validator{power(4, 1), power(5, 1)}}, 10, 11),
-		"would be empty":                             signed(t, &pb.Govern{Sequence: 6, Validators: []*pb.Validator{power(0, 0), power(1, 0), power(2, 0), power(3, 0)}}, 10, 11),
-		"with 2 signatures, the command of":          signed(t, &pb.Govern{Sequence: 6, Registrars: many}),
+		"unauthorized: the change has 1 of the 2":  signed(t, &pb.Govern{Sequence: 6, Validators: one()}, 10, 10),
+		"is not an admin key":                      signed(t, &pb.Govern{Sequence: 6, Validators: one()}, 10, 11, 13),
+		"conflict: change 5 has already been made": signed(t, &pb.Govern{Sequence: 5, Validators: one()}, 10, 11),
+		"change 7 cannot follow change 5":          signed(t, &pb.Govern{Sequence: 7, Validators: one()}, 10, 11),
+		"is not a validator":                       signed(t, &pb.Govern{Sequence: 6, Validators: []*pb.Validator{power(4, 0)}}, 10, 11),
+		"more than the chain's limit of 5":         signed(t, &pb.Govern{Sequence: 6, Validators: []*pb.Validator{power(4, 1), power(5, 1)}}, 10, 11),
+		"would be empty":                           signed(t, &pb.Govern{Sequence: 6, Validators: []*pb.Validator{power(0, 0), power(1, 0), power(2, 0), power(3, 0)}}, 10, 11),
+		"with 2 signatures, the command of":        signed(t, &pb.Govern{Sequence: 6, Registrars: many}),
 	} {
 		_, err := c.Tx(chain())
 		if _, ok := errors.AsType[*Refusal](err); !ok || !strings.Contains(err.Error(), want) {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"slices"
 
 	cmtjson "github.com/cometbft/cometbft/libs/json"
 	"github.com/cometbft/cometbft/privval"
@@ -59,9 +60,12 @@ func Fence(ctx context.Context, s *config.Settings, chain client.Config) (first 
 // and the chain can pass a fence without the validator behind it.
 func (s survey) goesOnWithout(key []byte) error {
 	var own, total int64
+	var others []int64
 	for _, v := range s.tips[0].signers {
 		if total += v.Power; bytes.Equal(v.PublicKey, key) {
 			own = v.Power
+		} else {
+			others = append(others, v.Power)
 		}
 	}
 	if 3*own >= total {
@@ -69,6 +73,15 @@ func (s survey) goesOnWithout(key []byte) error {
 	}
 	if 3*len(s.tips) <= 2*s.asked {
 		return fmt.Errorf("only %d of the %d nodes in client.toml prove their height, and more than two thirds must: %w", len(s.tips), s.asked, s.faults)
+	}
+	// Nothing says whose node answered, so take them for the lightest validators.
+	slices.Sort(others)
+	var heard int64
+	for _, power := range others[:min(len(s.tips), len(others))] {
+		heard += power
+	}
+	if 3*heard <= 2*total {
+		return fmt.Errorf("%d nodes may speak for only %d of %d voting power, and more than two thirds must prove their height: list a node of each validator in client.toml", len(s.tips), heard, total)
 	}
 	return nil
 }

@@ -56,6 +56,10 @@ func TestAFenceOnlyRises(t *testing.T) {
 
 func TestNoFenceThatTheChainCannotPass(t *testing.T) {
 	s := survey{asked: 1, tips: []tip{{signers: []*pb.Signer{{PublicKey: []byte("a"), Power: 10}, {PublicKey: []byte("b"), Power: 11}, {Power: 12}}}}}
+	if err := s.goesOnWithout([]byte("a")); err == nil {
+		t.Error("one node speaks for a set of three")
+	}
+	s.asked, s.tips = 2, append(s.tips, s.tips[0])
 	if small, third := s.goesOnWithout([]byte("a")), s.goesOnWithout([]byte("b")); small != nil || !errors.Is(third, ErrUnfit) {
 		t.Errorf("with 10 of 33: %v; with 11: %v", small, third)
 	}

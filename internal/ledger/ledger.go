@@ -62,7 +62,8 @@ func Open(genesis *config.Genesis, db store.DB) (*Ledger, error) {
 // ParamsHash is the part of every app hash that stands for genesis.
 func ParamsHash(genesis *config.Genesis) []byte {
 	m := genesis.Machine()
-	return wire.Hash("fairbind/params/v1", []byte(m.ChainID), wire.Encode(m.Params), wire.Encode(genesis.Governance()))
+	return wire.Hash("fairbind/params/v1", []byte(m.ChainID), wire.Encode(m.Params), wire.Encode(genesis.Governance()),
+		wire.Encode(new(genesis.Doc.ConsensusParams.ToProto())))
 }
 
 // Fail passes err through. If it is not nil, the ledger must not be used to

@@ -133,7 +133,7 @@ func Start(opts Options) (_ *Node, err error) {
 	signerAddress := engine.PrivValidatorListenAddr
 	engine.PrivValidatorListenAddr = ""
 	n.engine, err = cmtnode.NewNode(engine, watchedSigner{signer, n}, keys.node, clientCreator{n}, genesis, n.openEngineDB,
-		cmtnode.DefaultMetricsProvider(engine.Instrumentation), n.logger)
+		cmtnode.DefaultMetricsProvider(engine.Instrumentation), n.logger, cmtnode.StateProvider(n.stateProvider()))
 	if engine.PrivValidatorListenAddr = signerAddress; err != nil {
 		return nil, err
 	}

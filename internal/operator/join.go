@@ -29,7 +29,9 @@ type Joined struct {
 	Power int64 `json:"power"`
 	// Peers are the nodes that this one dials.
 	Peers []string `json:"peers"`
-	Notes []string `json:"notes,omitzero"`
+	// Params hold the keys that the operator should check.
+	Params config.Params `json:"params"`
+	Notes  []string      `json:"notes,omitzero"`
 }
 
 // Join gives a home from Init the files that Assemble wrote into dir. Whoever
@@ -72,6 +74,7 @@ func (j *joining) read(dir, hash string) (err error) {
 		return err
 	}
 	// Encoding it again undoes what an editor or a mail program did to the file.
+	j.Params = g.Params
 	if j.genesisData, err = g.Encode(); err != nil {
 		return err
 	}

@@ -80,7 +80,7 @@ func TestMistakesInRulesNameTheirLine(t *testing.T) {
 		`ops.yaml:4: attribute "level" is "1.5"`:           {"level: 3", "level: 1.5"},
 		`ops.yaml:4: attribute "level" is "010"`:           {"level: 3", "level: 010"},
 		`ops.yaml:4: attribute "contractor" is "no"`:       {"false", "no"},
-		`ops.yaml:4: unknown key "atributes"`:              {"attributes: {level", "atributes: {level"},
+		`ops.yaml:4: unknown key "attrs"`:                  {"attributes: {level", "attrs: {level"},
 		`ops.yaml:1: there are "attributes", but no "rule`: {"rules: |", "", "permit", "#"},
 	} {
 		if _, err := withRules(rule, edits...); err == nil || !strings.HasPrefix(err.Error(), want) {
