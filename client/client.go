@@ -10,7 +10,6 @@ package client
 
 import (
 	"cmp"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"net/http"
@@ -25,6 +24,7 @@ import (
 	"github.com/fairbind/fairbind/internal/proof"
 	"github.com/fairbind/fairbind/internal/rpc"
 	"github.com/fairbind/fairbind/internal/settings"
+	"github.com/fairbind/fairbind/internal/wire"
 )
 
 const (
@@ -78,18 +78,10 @@ timeout = "%s"
 }
 
 func (c Config) trust() (proof.Trust, error) {
-	t := proof.Trust{ChainID: c.ChainID}
 	if c.ChainID == "" || len(c.Trust) == 0 {
-		return t, errors.New("the client needs a chain_id, and the hash of a validator set to trust")
+		return proof.Trust{}, errors.New("the client needs a chain_id, and the hash of a validator set to trust")
 	}
-	for _, text := range c.Trust {
-		set, err := ParseID(text)
-		if err != nil {
-			return t, fmt.Errorf("trust: %w", err)
-		}
-		t.Sets = append(t.Sets, set[:])
-	}
-	return t, nil
+	return proof.ParseTrust(c.ChainID, c.Trust)
 }
 
 // A Client talks to one chain. It is safe for concurrent use.
@@ -158,17 +150,7 @@ func (c *Client) Close() { c.http.CloseIdleConnections() }
 type ID [32]byte
 
 // ParseID reads 64 hex digits, in either case, with or without 0x.
-func ParseID(text string) (ID, error) {
-	digits := text
-	if len(digits) > 2 && (digits[:2] == "0x" || digits[:2] == "0X") {
-		digits = digits[2:]
-	}
-	raw, err := hex.DecodeString(digits)
-	if err != nil || len(raw) != len(ID{}) {
-		return ID{}, fmt.Errorf("%.80q is not 64 hex digits", text)
-	}
-	return ID(raw), nil
-}
+func ParseID(text string) (ID, error) { return wire.ParseHash(text) }
 
 // idOf is the zero ID for bytes of another length.
 func idOf(raw []byte) ID {

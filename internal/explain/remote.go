@@ -41,7 +41,7 @@ func Remote(ctx context.Context, config client.Config, id client.ID) (*Race, err
 	}
 	web := rpc.NewHTTPClient()
 	defer web.CloseIdleConnections()
-	for _, url := range append(config.SendTo[:len(config.SendTo):len(config.SendTo)], config.Nodes...) {
+	for _, url := range slices.Concat(config.SendTo, config.Nodes) {
 		n, err := rpc.NewNode(url, web)
 		if err != nil {
 			return nil, err
@@ -56,13 +56,9 @@ func Remote(ctx context.Context, config client.Config, id client.ID) (*Race, err
 
 // trustOf returns the validator sets that a fresh receipt links to the config's.
 func trustOf(config client.Config, receipt *client.Receipt) (proof.Trust, error) {
-	trust := proof.Trust{ChainID: config.ChainID}
-	for _, text := range config.Trust {
-		set, err := client.ParseID(text)
-		if err != nil {
-			return trust, err
-		}
-		trust.Sets = append(trust.Sets, set[:])
+	trust, err := proof.ParseTrust(config.ChainID, config.Trust)
+	if err != nil {
+		return trust, err
 	}
 	encoded, err := base64.StdEncoding.DecodeString(receipt.Proof)
 	if err != nil {

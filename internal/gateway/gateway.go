@@ -7,7 +7,6 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"io"
 	"net/http"
 	"os"
@@ -81,15 +80,10 @@ func New(opts Options, store Store) (*Gateway, error) {
 		},
 	}
 	g.terms.Headers, g.terms.BoundHeaders = forwarded(opts)
-	trust := proof.Trust{ChainID: self.ChainID}
-	for _, text := range opts.Chain.Trust {
-		set, err := client.ParseID(text)
-		if err != nil {
-			return nil, fmt.Errorf("trust: %w", err)
-		}
-		trust.Sets = append(trust.Sets, set[:])
+	trust, err := proof.ParseTrust(self.ChainID, opts.Chain.Trust)
+	if err != nil {
+		return nil, err
 	}
-	var err error
 	if g.trust, err = links.NewFollower(trust, opts.Chain.Nodes); err != nil {
 		return nil, err
 	}

@@ -42,13 +42,9 @@ type survey struct {
 }
 
 func takeSurvey(ctx context.Context, chain client.Config, web *http.Client) (survey, error) {
-	trust := proof.Trust{ChainID: chain.ChainID}
-	for _, text := range chain.Trust {
-		set, err := client.ParseID(text)
-		if err != nil {
-			return survey{}, fmt.Errorf("trust: %w", err)
-		}
-		trust.Sets = append(trust.Sets, set[:])
+	trust, err := proof.ParseTrust(chain.ChainID, chain.Trust)
+	if err != nil {
+		return survey{}, err
 	}
 	var tips []tip
 	for _, url := range chain.Nodes {

@@ -114,6 +114,19 @@ type Trust struct {
 	Sets    [][]byte
 }
 
+// ParseTrust reads the hashes of validator sets, as client.toml lists them.
+func ParseTrust(chainID string, sets []string) (Trust, error) {
+	t := Trust{ChainID: chainID}
+	for _, text := range sets {
+		set, err := wire.ParseHash(text)
+		if err != nil {
+			return t, fmt.Errorf("trust: %w", err)
+		}
+		t.Sets = append(t.Sets, set[:])
+	}
+	return t, nil
+}
+
 // Has reports whether a validator set is trusted.
 func (t Trust) Has(set []byte) bool {
 	return slices.ContainsFunc(t.Sets, func(s []byte) bool { return bytes.Equal(s, set) })

@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"crypto/sha256"
 	"encoding/binary"
+	"encoding/hex"
 	"errors"
 	"fmt"
 
@@ -95,6 +96,19 @@ func Frame(label string, parts ...[]byte) []byte {
 func Hash(label string, parts ...[]byte) []byte {
 	sum := sha256.Sum256(Frame(label, parts...))
 	return sum[:]
+}
+
+// ParseHash reads 64 hex digits, in either case, with or without 0x.
+func ParseHash(text string) (hash [sha256.Size]byte, err error) {
+	digits := text
+	if len(digits) > 2 && (digits[:2] == "0x" || digits[:2] == "0X") {
+		digits = digits[2:]
+	}
+	raw, err := hex.DecodeString(digits)
+	if err != nil || len(raw) != len(hash) {
+		return hash, fmt.Errorf("%.80q is not 64 hex digits", text)
+	}
+	return [sha256.Size]byte(raw), nil
 }
 
 // Uint64 is n as eight big-endian bytes.
