@@ -97,11 +97,11 @@ func (r Rules) Check(b Block) (*Step, error) {
 	if err := sameCommands(step.Execute, b.Txs[1:]); err != nil {
 		return nil, &Violation{"order", err}
 	}
-	if err := r.checkPublisher(b, envelope); err != nil {
-		return nil, &Violation{"publisher", err}
-	}
 	if err := r.publish(step, b, envelope.Published); err != nil {
 		return nil, err
+	}
+	if err := r.checkPublisher(b, step.Published, envelope.Signature); err != nil {
+		return nil, &Violation{"publisher", err}
 	}
 	return step, nil
 }
@@ -207,8 +207,9 @@ func (r Rules) publish(step *Step, b Block, txs [][]byte) error {
 	for _, w := range r.Line {
 		known[w.ID] = true
 	}
-	publisher := string(b.Proposer)
-	used := step.Line.usageOf(publisher)
+	publisher, before := string(b.Proposer), len(step.Line)
+	share := step.Line.shareOf(publisher, r.Limits)
+	step.Line = slices.Grow(slices.Clip(step.Line), len(txs))
 	for i, tx := range txs {
 		c, err := r.Chain.Publishable(tx)
 		if err == nil && known[c.ID] {
@@ -217,13 +218,12 @@ func (r Rules) publish(step *Step, b Block, txs [][]byte) error {
 		if err != nil {
 			return &Violation{"publish", fmt.Errorf("command %d: %w", i, err)}
 		}
-		if err := used.checkShare(c, r.Limits); err != nil {
+		if err := share.take(c); err != nil {
 			return &Violation{"share", fmt.Errorf("command %d: %w", i, err)}
 		}
 		known[c.ID] = true
-		used.add(c, 1)
-		step.Published = append(step.Published, Waiting{c, publisher, b.Height, i})
+		step.Line = append(step.Line, Waiting{c, publisher, b.Height, i})
 	}
-	step.Line = slices.Concat(step.Line, step.Published)
+	step.Published = step.Line[before:]
 	return nil
 }

@@ -24,8 +24,9 @@ type Arrival struct {
 // other calls overlap.
 type Journal interface {
 	Load() ([]Arrival, error)
-	// Append must survive the death of the process once it returns.
-	Append(a Arrival) error
+	// Append adds records, in order. They must survive the death of the process
+	// by the time that the node tells a client that it has admitted them.
+	Append(arrivals ...Arrival) error
 	// Sync makes all appended records survive a loss of power.
 	Sync() error
 	// Rewrite replaces all records, atomically and durably.
@@ -135,10 +136,14 @@ func (j *FileJournal) Load() ([]Arrival, error) {
 	return arrivals, err
 }
 
-// Append implements Journal.
-func (j *FileJournal) Append(a Arrival) error {
+// Append implements Journal, with one write. The records survive the death of
+// the process once it returns.
+func (j *FileJournal) Append(arrivals ...Arrival) error {
 	if j.failed == nil {
-		j.buf = appendRecord(j.buf[:0], a)
+		j.buf = j.buf[:0]
+		for _, a := range arrivals {
+			j.buf = appendRecord(j.buf, a)
+		}
 		_, j.failed = j.file.Write(j.buf)
 	}
 	return j.failed

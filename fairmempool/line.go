@@ -3,9 +3,6 @@ package fairmempool
 import (
 	"crypto/sha256"
 	"encoding/binary"
-	"errors"
-	"fmt"
-	"slices"
 )
 
 // Limits are consensus parameters, counted in places (see Command.Weight).
@@ -73,74 +70,4 @@ func (l Line) split(indexes []int, limit int) (taken []Waiting, rest Line) {
 		}
 	}
 	return taken, rest
-}
-
-func (l Line) usageOf(publisher string) *usage {
-	u := newUsage()
-	for _, w := range l {
-		if w.Publisher == publisher {
-			u.add(w.Command, 1)
-		}
-	}
-	return u
-}
-
-// ErrBusy means that a share or a quota has no room for a command.
-var ErrBusy = errors.New("busy")
-
-type busyError string
-
-func (e busyError) Error() string { return string(e) }
-func (e busyError) Unwrap() error { return ErrBusy }
-
-// usage is how much of one validator's share is taken.
-type usage struct {
-	total  int
-	keys   map[string]int
-	quotas map[string]int
-}
-
-func newUsage() *usage { return &usage{keys: map[string]int{}, quotas: map[string]int{}} }
-
-// add counts c in, or with sign -1 out.
-func (u *usage) add(c *Command, sign int) {
-	bump := func(m map[string]int, key string, by int) {
-		if m[key] += by; m[key] == 0 {
-			delete(m, key)
-		}
-	}
-	u.total += sign * c.weight()
-	for i, key := range c.Exclusive {
-		if !slices.Contains(c.Exclusive[:i], key) {
-			bump(u.keys, key, sign*c.weight())
-		}
-	}
-	for _, q := range c.Quotas {
-		bump(u.quotas, q.Key, sign)
-	}
-}
-
-func (u *usage) checkShare(c *Command, limits Limits) error {
-	// At the head of the line it would stop all that is behind it for ever.
-	if c.weight() > limits.MaxExecute {
-		return busyError(fmt.Sprintf("the command takes %d places, and a block executes %d", c.weight(), limits.MaxExecute))
-	}
-	if u.total+c.weight() > limits.Share {
-		return busyError(fmt.Sprintf("the validator's share of %d places is full", limits.Share))
-	}
-	for _, key := range c.Exclusive {
-		if u.keys[key]+c.weight() > limits.KeyShare {
-			return busyError(fmt.Sprintf("the validator's share of %d places among rivals is full", limits.KeyShare))
-		}
-	}
-	return nil
-}
-
-func (u *usage) checkQuotas(c *Command) error {
-	for _, q := range c.Quotas {
-		if u.quotas[q.Key] >= q.Max {
-			return busyError(fmt.Sprintf("the limit of %d undecided commands for %s is reached", q.Max, q.Key))
-		}
-	}
-	return nil
 }

@@ -97,7 +97,7 @@ func fullList(rng *rand.Rand, n int, limits Limits, updateWeight int, updates bo
 	var own []Command
 	used := newUsage()
 	fill := func(c Command) {
-		for used.checkShare(&c, limits) == nil {
+		for used.room(&c, limits) == nil {
 			used.add(&c, 1)
 			own = append(own, c)
 		}

@@ -129,10 +129,7 @@ func (p *Pool) room(c *Command) error {
 	if p.entries[c.ID] != nil {
 		return nil
 	}
-	if err := p.used.checkShare(c, p.limits); err != nil {
-		return err
-	}
-	return p.used.checkQuotas(c)
+	return p.used.room(c, p.limits)
 }
 
 // Admit stamps the arrival of a publishable command, or returns ErrBusy. A

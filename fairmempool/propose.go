@@ -41,16 +41,15 @@ func (r Rules) Propose(req *abci.RequestPrepareProposal, unpublished []*Command,
 		envelope.Reports, txs, rest = nil, txs[:1], r.Line
 		room = req.MaxTxBytes - envelopeSize(envelope)
 	}
-	used := rest.usageOf(string(req.ProposerAddress))
+	share, ids := rest.shareOf(string(req.ProposerAddress), r.Limits), make([]string, 0, len(unpublished))
 	for _, c := range unpublished {
 		// A command costs the same inside the envelope as in a block.
-		if room -= txSize(c.Tx); room < 0 || used.checkShare(c, r.Limits) != nil {
+		if room -= txSize(c.Tx); room < 0 || share.take(c) != nil {
 			break
 		}
-		used.add(c, 1)
-		envelope.Published = append(envelope.Published, c.Tx)
+		envelope.Published, ids = append(envelope.Published, c.Tx), append(ids, c.ID)
 	}
-	if key == nil || Sign(envelope, r.ChainID, req.Height, req.ProposerAddress, key) != nil {
+	if key == nil || sign(envelope, ids, r.ChainID, req.Height, req.ProposerAddress, key) != nil {
 		envelope.Published, envelope.Signature = nil, nil
 	}
 	if len(envelope.Reports)+len(envelope.Published) == 0 {

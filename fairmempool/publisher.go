@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/cometbft/cometbft/crypto"
 
@@ -16,34 +17,43 @@ import (
 // that are held behind one which that validator alone can publish, and stall
 // them for ever. So whoever's share is spent must sign for it.
 
-func publishBytes(chainID string, height int64, proposer []byte, published [][]byte) []byte {
-	ids := sha256.New()
-	for _, tx := range published {
-		id := sha256.Sum256(tx)
-		ids.Write(id[:])
-	}
+func publishBytes(chainID string, height int64, proposer []byte, ids []string) []byte {
+	all := sha256.Sum256([]byte(strings.Join(ids, "")))
 	// This starts with a zero byte, as no vote or proposal does.
-	return wire.Frame("fairbind/publish/v1", []byte(chainID), wire.Uint64(uint64(height)), proposer, ids.Sum(nil))
+	return wire.Frame("fairbind/publish/v1", []byte(chainID), wire.Uint64(uint64(height)), proposer, all[:])
 }
 
 // Sign sets the signature of an envelope that a proposer puts in a block.
 // Rules.Propose does this itself.
-func Sign(e *pb.Envelope, chainID string, height int64, proposer []byte, key crypto.PrivKey) (err error) {
-	if e.Signature = nil; len(e.Published) > 0 {
-		e.Signature, err = key.Sign(publishBytes(chainID, height, proposer, e.Published))
+func Sign(e *pb.Envelope, chainID string, height int64, proposer []byte, key crypto.PrivKey) error {
+	ids := make([]string, len(e.Published))
+	for i, tx := range e.Published {
+		id := sha256.Sum256(tx)
+		ids[i] = string(id[:])
+	}
+	return sign(e, ids, chainID, height, proposer, key)
+}
+
+func sign(e *pb.Envelope, ids []string, chainID string, height int64, proposer []byte, key crypto.PrivKey) (err error) {
+	if e.Signature = nil; len(ids) > 0 {
+		e.Signature, err = key.Sign(publishBytes(chainID, height, proposer, ids))
 	}
 	return err
 }
 
-func (r Rules) checkPublisher(b Block, e *pb.Envelope) error {
-	if len(e.Published) == 0 {
-		if len(e.Signature) > 0 {
+func (r Rules) checkPublisher(b Block, published []Waiting, signature []byte) error {
+	if len(published) == 0 {
+		if len(signature) > 0 {
 			return errors.New("the envelope is signed, and publishes nothing")
 		}
 		return nil
 	}
+	ids := make([]string, len(published))
+	for i, w := range published {
+		ids[i] = w.ID
+	}
 	key := r.Chain.PublisherKey(b.Proposer)
-	if key == nil || !key.VerifySignature(publishBytes(r.ChainID, b.Height, b.Proposer, e.Published), e.Signature) {
+	if key == nil || !key.VerifySignature(publishBytes(r.ChainID, b.Height, b.Proposer, ids), signature) {
 		return fmt.Errorf("%X did not sign for the commands that are published in its name", b.Proposer)
 	}
 	return nil

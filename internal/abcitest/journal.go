@@ -46,8 +46,8 @@ func (j *Journal) Load() ([]fairmempool.Arrival, error) {
 }
 
 // Append implements fairmempool.Journal.
-func (j *Journal) Append(a fairmempool.Arrival) error {
-	return j.write(func() { j.records = append(j.records, a) })
+func (j *Journal) Append(a ...fairmempool.Arrival) error {
+	return j.write(func() { j.records = append(j.records, a...) })
 }
 
 // Sync implements fairmempool.Journal.

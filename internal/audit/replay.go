@@ -61,7 +61,7 @@ func newReplay(ctx context.Context, genesis *config.Genesis) (_ *replay, cleanup
 type noJournal struct{}
 
 func (noJournal) Load() ([]fairmempool.Arrival, error) { return nil, nil }
-func (noJournal) Append(fairmempool.Arrival) error     { return nil }
+func (noJournal) Append(...fairmempool.Arrival) error  { return nil }
 func (noJournal) Sync() error                          { return nil }
 func (noJournal) Rewrite([]fairmempool.Arrival) error  { return nil }
 

@@ -56,7 +56,7 @@ var mutants = []mutant{
 		{"authz/reserve.go", "total := account.Held + account.Used + r.Amount;", "total := account.Used + r.Amount;"},
 	}},
 	{"one-share-for-all", checker.Liveness, []patch{
-		{"fairmempool/line.go", "if w.Publisher == publisher {", "if true {"},
+		{"fairmempool/share.go", "if w.Publisher == publisher {", "if true {"},
 	}},
 }
 

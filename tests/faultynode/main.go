@@ -101,8 +101,8 @@ type failingJournal struct {
 	disk
 }
 
-func (j failingJournal) Append(a fairmempool.Arrival) error {
-	return j.try("append", func() error { return j.Journal.Append(a) })
+func (j failingJournal) Append(a ...fairmempool.Arrival) error {
+	return j.try("append", func() error { return j.Journal.Append(a...) })
 }
 
 func (j failingJournal) Sync() error { return j.try("sync", j.Journal.Sync) }
