@@ -3,23 +3,19 @@
 package abci
 
 import (
-	"bytes"
 	"context"
 	"errors"
-	"fmt"
-	"slices"
+	"sync/atomic"
 	"time"
 
 	abci "github.com/cometbft/cometbft/abci/types"
 	"github.com/cometbft/cometbft/crypto"
 	"github.com/cometbft/cometbft/libs/log"
 
-	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/fairmempool"
 	"github.com/fairbind/fairbind/internal/ledger"
 	"github.com/fairbind/fairbind/internal/store"
-	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
 // Options configure an App.
@@ -36,6 +32,13 @@ type Options struct {
 	// DB and Journal stay the caller's to close.
 	DB      store.DB
 	Journal fairmempool.Journal
+	// BlocksKept promises that each block is durable before FinalizeBlock, and
+	// stays until Commit lets it be pruned. The store then keeps only where a
+	// waiting command was published, and not a second copy of it.
+	BlocksKept bool
+	// Block returns the transactions of such a block. Only New calls it, and it
+	// may be nil if BlocksKept has never been set for this store.
+	Block func(height int64) ([][]byte, error)
 	// Now is the clock that stamps arrivals. Nil is time.Now.
 	Now    func() time.Time
 	Logger log.Logger
@@ -51,6 +54,8 @@ type App struct {
 	opts   Options
 	ledger *ledger.Ledger
 	pool   *fairmempool.Pool
+	// shedding says that the last command checked was refused as busy.
+	shedding atomic.Bool
 
 	// These belong to the consensus connection. line is the committed waiting
 	// list, checked the last block that was validated, and decided the block
@@ -85,41 +90,15 @@ func New(opts Options) (*App, error) {
 }
 
 // load reads the waiting list from the store and the pool from the journal.
-func (a *App) load() error {
-	waiting, err := a.ledger.Store().Waiting()
-	if err != nil {
-		return err
-	}
-	if head := a.ledger.Store().Head(); head.Size_ > 0 && !a.ledger.Restoring() {
-		if a.line, err = a.lineOf(waiting); err != nil {
-			return fmt.Errorf("the waiting list is damaged: %w", err)
-		}
-		view := a.ledger.Store().View()
-		a.line = slices.DeleteFunc(a.line, func(w fairmempool.Waiting) bool { return view.Fact(authz.VerdictKey([]byte(w.ID))) != nil })
-		if err := view.Err(); err != nil {
+func (a *App) load() (err error) {
+	if a.ledger.Store().Head().Size_ > 0 && !a.ledger.Restoring() {
+		if a.line, err = a.loadLine(); err != nil {
 			return err
-		}
-		if !bytes.Equal(head.WaitingHash, a.line.Hash()) {
-			return errors.New("the waiting list does not match the app hash")
 		}
 	}
 	rules, view := a.rules()
 	a.pool, err = fairmempool.OpenPool(rules, fairmempool.PoolOptions{Self: a.opts.Self, Journal: a.opts.Journal, Now: a.opts.Now})
 	return errors.Join(err, view.Err())
-}
-
-func (a *App) lineOf(waiting []*pb.WaitingCommand) (line fairmempool.Line, err error) {
-	for _, w := range waiting {
-		c, _, err := a.ledger.Command(w.Tx)
-		if err != nil {
-			return nil, err
-		}
-		if len(w.Publisher) != crypto.AddressSize {
-			return nil, errors.New("a publisher is not an address")
-		}
-		line = append(line, fairmempool.Waiting{Command: a.describe(c), Publisher: string(w.Publisher), Height: w.Height, Index: int(w.Index)})
-	}
-	return line, nil
 }
 
 // Failed is closed when the application has met a fault that it cannot go on

@@ -24,14 +24,14 @@ func (a *App) CheckTx(_ context.Context, req *abci.RequestCheckTx) (*abci.Respon
 		}
 		return &abci.ResponseCheckTx{}, nil
 	}
-	return a.observeCheck(a.ledger.Check(req.Tx, &gate{app: a})), nil
+	return a.observeCheck(a.check(req.Tx, &gate{app: a})), nil
 }
 
 // Probe answers as CheckTx would, and admits nothing. It is for the RPC route
 // /check_tx, which would otherwise let a caller take a place in line on one
 // validator without the command being gossiped.
 func (a *App) Probe(_ context.Context, req *abci.RequestCheckTx) (*abci.ResponseCheckTx, error) {
-	return a.ledger.Check(req.Tx, &gate{app: a, probe: true}), nil
+	return a.check(req.Tx, &gate{app: a, probe: true}), nil
 }
 
 type gate struct {

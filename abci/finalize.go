@@ -34,34 +34,19 @@ func (a *App) FinalizeBlock(_ context.Context, req *abci.RequestFinalizeBlock) (
 		})
 	}
 	for _, w := range step.Execute {
-		c, _, err := a.ledger.Command(w.Tx)
+		c, _, err := a.ledger.CommandOf(w.ID, w.Tx)
 		if err != nil {
 			return nil, a.ledger.Fail(err)
 		}
 		results = append(results, block.Execute(c))
 	}
-	storeLine(block.View, step)
+	a.storeLine(block.View, step)
 	res, err := block.Finish(step.Line.Hash())
 	if err != nil {
 		return nil, a.ledger.Fail(err)
 	}
 	res.TxResults, a.decided = results, &decidedBlock{Decision{step, req.DecidedLastCommit, results}, block}
 	return res, nil
-}
-
-// storeLine adds what a step publishes, and drops the groups that it finishes.
-func storeLine(view *store.View, step *fairmempool.Step) {
-	finished := map[store.Group]bool{}
-	for _, w := range step.Execute {
-		finished[store.GroupOf(w.Height, w.Index)] = true
-	}
-	for _, w := range step.Line {
-		delete(finished, store.GroupOf(w.Height, w.Index))
-	}
-	for group := range finished {
-		view.RemoveWaiting(group)
-	}
-	view.AddWaiting(stored(step.Published))
 }
 
 // Commit makes the decided block durable.
@@ -80,8 +65,13 @@ func (a *App) Commit(context.Context, *abci.RequestCommit) (*abci.ResponseCommit
 	head, history := a.ledger.Store().Head(), a.opts.History
 	oldest := a.snapshots.note(head, a.line, history.SnapshotInterval)
 	if history.RetainBlocks > 0 {
-		// Whoever restores a snapshot needs the blocks after it.
-		a.retained = max(min(head.Height-history.RetainBlocks+1, cmp.Or(oldest, head.Height)), a.retained)
+		// Whoever restores a snapshot needs the blocks after it, and a restart
+		// those that published what still waits.
+		needed := cmp.Or(oldest, head.Height)
+		if len(a.line) > 0 {
+			needed = min(needed, a.line[0].Height)
+		}
+		a.retained = max(min(head.Height-history.RetainBlocks+1, needed), a.retained)
 	}
 	return &abci.ResponseCommit{RetainHeight: a.retained}, nil
 }

@@ -26,19 +26,22 @@ const (
 func (a *App) describe(c *authz.Command) *fairmempool.Command {
 	d := &fairmempool.Command{ID: string(c.ID), Tx: c.Tx, Weight: config.UpdatePlaces}
 	d.Exclusive, d.Shared = c.ConflictKeys()
-	signer := hex.EncodeToString(c.Signer())
 	if h := c.Holder(); h != nil {
-		perAgent, perPolicy := a.opts.Admission.Limits(a.opts.Genesis.Params)
-		d.Weight = 1
-		d.Quotas = []fairmempool.Quota{{Key: "agent " + signer, Max: perAgent}, {Key: "policy " + h.Policy, Max: perPolicy}}
+		d.Weight, d.Quotas = 1, a.agentQuotas(h.Agent, h.Policy)
 	} else if epoch := c.Body.GetPublish(); epoch != nil {
 		kind := "updates"
 		if epoch.Number == 1 {
 			kind = "registrations"
 		}
-		d.Quotas = []fairmempool.Quota{{Key: "owner " + signer, Max: updatesPerOwner}, {Key: kind, Max: updatesInAll}}
+		d.Quotas = []fairmempool.Quota{{Key: "owner " + hex.EncodeToString(c.Signer()), Max: updatesPerOwner}, {Key: kind, Max: updatesInAll}}
 	}
 	return d
+}
+
+func (a *App) agentQuotas(agent []byte, policy string) []fairmempool.Quota {
+	perAgent, perPolicy := a.opts.Admission.Limits(a.opts.Genesis.Params)
+	key := hex.AppendEncode(append(make([]byte, 0, 80), "agent "...), agent)
+	return []fairmempool.Quota{{Key: string(key), Max: perAgent}, {Key: "policy " + policy, Max: perPolicy}}
 }
 
 // chain shows the ordering layer the committed state.

@@ -70,14 +70,6 @@ func (s *snapshot) waitingChunk(index int) []byte {
 	return wire.Encode(&pb.WaitingChunk{Commands: stored(s.line[index*chunkCommands : min((index+1)*chunkCommands, len(s.line))])})
 }
 
-func stored(line []fairmempool.Waiting) []*pb.WaitingCommand {
-	commands := make([]*pb.WaitingCommand, len(line))
-	for i, w := range line {
-		commands[i] = &pb.WaitingCommand{Height: w.Height, Index: uint32(w.Index), Publisher: []byte(w.Publisher), Tx: w.Tx}
-	}
-	return commands
-}
-
 func (s *snapshot) describe() *abci.Snapshot {
 	meta := pb.Snapshot{Head: new(*s.head)}
 	meta.Head.TimeMs = 0

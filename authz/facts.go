@@ -1,26 +1,32 @@
 package authz
 
 import (
-	"encoding/hex"
 	"fmt"
 	"strconv"
-	"strings"
 
 	"github.com/fairbind/fairbind/internal/wire"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
-func upperHex(b []byte) string { return strings.ToUpper(hex.EncodeToString(b)) }
+// idKey is the prefix and then the id in upper-case hex.
+func idKey(prefix string, id []byte) string {
+	const digits = "0123456789ABCDEF"
+	key := append(make([]byte, 0, 80), prefix...)
+	for _, b := range id {
+		key = append(key, digits[b>>4], digits[b&15])
+	}
+	return string(key)
+}
 
 // VerdictKey is the key of the verdict on a command.
-func VerdictKey(id []byte) string { return "verdict/" + upperHex(id) }
+func VerdictKey(id []byte) string { return idKey("verdict/", id) }
 
 // ReservationKey is the key of the reservation that a command made.
-func ReservationKey(id []byte) string { return "reservation/" + upperHex(id) }
+func ReservationKey(id []byte) string { return idKey("reservation/", id) }
 
 // SettlementKey is the key of a reservation's use or release. Both share it, so
 // at most one of them can ever be written.
-func SettlementKey(reservation []byte) string { return "settlement/" + upperHex(reservation) }
+func SettlementKey(reservation []byte) string { return idKey("settlement/", reservation) }
 
 // EpochKey is the key of one version of a policy.
 func EpochKey(policy string, number uint64) string {

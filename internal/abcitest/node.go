@@ -45,6 +45,9 @@ type Node struct {
 	Skew time.Duration
 	// Lagging keeps decided blocks from the node, until CatchUp.
 	Lagging bool
+	// Apart runs the application, from its next start, as if its blocks were
+	// kept on another machine.
+	Apart bool
 	// App is nil while the node is stopped.
 	App abcitypes.Application
 	// Restart makes App from these.
@@ -86,6 +89,7 @@ func (n *Node) Restart() {
 	app, err := n.Build(abci.Options{
 		Genesis: n.net.Genesis, Admission: n.net.admission, History: n.net.history,
 		Self: n.Address, Keys: []crypto.PrivKey{n.Key}, DB: n.DB, Journal: n.Journal,
+		BlocksKept: !n.Apart, Block: func(height int64) ([][]byte, error) { return n.net.Chain[height-1].Txs, nil },
 		Now: func() time.Time { return n.net.Now.Add(n.Skew) },
 	})
 	n.must("opening", err)

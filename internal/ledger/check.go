@@ -24,7 +24,12 @@ type Gate interface {
 // reports whether the command is known to be publishable.
 func (l *Ledger) Command(tx []byte) (c *authz.Command, verified bool, err error) {
 	id := sha256.Sum256(tx)
-	if c, ok := l.verified.Get(string(id[:])); ok {
+	return l.CommandOf(string(id[:]), tx)
+}
+
+// CommandOf is Command for a caller that knows the transaction's id.
+func (l *Ledger) CommandOf(id string, tx []byte) (c *authz.Command, verified bool, err error) {
+	if c, ok := l.verified.Get(id); ok {
 		return c, true, nil
 	}
 	c, err = authz.Parse(tx)
@@ -100,6 +105,9 @@ func (l *Ledger) check(tx []byte, gate Gate) (*authz.Verdict, error) {
 	}
 	return refusal, view.Err()
 }
+
+// Busy is Check's answer when a gate has no room.
+func Busy(reason error) *abci.ResponseCheckTx { return checkResponse(busy(reason)) }
 
 func busy(err error) *authz.Verdict {
 	if err == nil {

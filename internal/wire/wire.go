@@ -77,6 +77,27 @@ func Count(data []byte, field ...protowire.Number) (int, error) {
 	return count, nil
 }
 
+// Field returns the first value at a path of nested messages, without decoding
+// them, or nil. It says nothing of whether data is valid.
+func Field(data []byte, path ...protowire.Number) []byte {
+	for len(path) > 0 {
+		number, kind, tag := protowire.ConsumeTag(data)
+		if tag < 0 || kind == protowire.StartGroupType {
+			return nil
+		}
+		data = data[tag:]
+		if number == path[0] && kind == protowire.BytesType {
+			data, _ = protowire.ConsumeBytes(data)
+			path = path[1:]
+		} else if size := protowire.ConsumeFieldValue(number, kind, data); size >= 0 {
+			data = data[size:]
+		} else {
+			return nil
+		}
+	}
+	return data
+}
+
 // Frame joins a domain label and some parts, each behind its length as four
 // big-endian bytes, so that no two inputs give the same bytes.
 func Frame(label string, parts ...[]byte) []byte {

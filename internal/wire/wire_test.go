@@ -32,6 +32,22 @@ func TestCount(t *testing.T) {
 	}
 }
 
+func TestField(t *testing.T) {
+	// A number in field 1, then field 2 twice, each with text in its field 1.
+	data := []byte("\x08\x05\x12\x03\x0a\x01a\x12\x03\x0a\x01b")
+	if got := Field(data, 2, 1); string(got) != "a" {
+		t.Errorf("got %q", got)
+	}
+	for name, got := range map[string][]byte{
+		"a number": Field(data, 1), "absent": Field(data, 2, 2), "too deep": Field(data, 2, 1, 1),
+		"cut short": Field(data[:6], 2, 1), "behind a group": Field(append([]byte{0x1b, 0x1c}, data...), 2),
+	} {
+		if got != nil {
+			t.Errorf("%s: got %q", name, got)
+		}
+	}
+}
+
 func TestFrame(t *testing.T) {
 	const want = "\x00\x00\x00\x02v1\x00\x00\x00\x00\x00\x00\x00\x03abc"
 	if got := Frame("v1", nil, []byte("abc")); string(got) != want {

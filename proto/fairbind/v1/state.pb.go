@@ -378,7 +378,8 @@ type WaitingCommand struct {
 	Index  uint32 `protobuf:"varint,2,opt,name=index,proto3" json:"index,omitempty"`
 	// The address of the validator that published it.
 	Publisher []byte `protobuf:"bytes,3,opt,name=publisher,proto3" json:"publisher,omitempty"`
-	Tx        []byte `protobuf:"bytes,4,opt,name=tx,proto3" json:"tx,omitempty"`
+	// A node's store may leave this to the block. A snapshot never does.
+	Tx []byte `protobuf:"bytes,4,opt,name=tx,proto3" json:"tx,omitempty"`
 }
 
 func (m *WaitingCommand) Reset()         { *m = WaitingCommand{} }
