@@ -57,6 +57,9 @@ func TestBroadcastTxCommitTellsTheVerdict(t *testing.T) {
 			if !slices.Equal(found, []txRecord{record}) {
 				t.Errorf("tx_search says %+v, want %+v", found, record)
 			}
+			if all := search(t, node, fmt.Sprint("tx.height=", record.Height)); slices.ContainsFunc(all, func(r txRecord) bool { return strings.HasPrefix(r.TxResult.Log, "envelope") }) {
+				t.Errorf("tx_search finds an envelope in %+v", all)
+			}
 		}
 	}
 }

@@ -10,9 +10,6 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
-
-	"github.com/fairbind/fairbind/authz"
-	"github.com/fairbind/fairbind/internal/rpc"
 )
 
 const (
@@ -45,29 +42,10 @@ type batches struct {
 }
 
 func (b *batches) take() [][]byte {
-	if end := int(b.next.Add(rpc.MaxBatch)); end <= len(b.txs) {
-		return b.txs[end-rpc.MaxBatch : end]
+	if end := int(b.next.Add(batchSize)); end <= len(b.txs) {
+		return b.txs[end-batchSize : end]
 	}
 	return nil
-}
-
-// offer returns the commands that the node was too busy for.
-func offer(ctx context.Context, n *rpc.Node, txs [][]byte) (busy [][]byte, err error) {
-	var answers []rpc.Admission
-	if len(txs) == 1 {
-		answers = make([]rpc.Admission, 1)
-		answers[0], err = n.Broadcast(ctx, txs[0])
-	} else {
-		answers, err = n.BroadcastBatch(ctx, txs)
-	}
-	for i, a := range answers {
-		if a.Code == authz.Busy.Code() {
-			busy = append(busy, txs[i])
-		} else if a.Code != 0 {
-			return nil, fmt.Errorf("a command was refused: %s", a.Log)
-		}
-	}
-	return busy, err
 }
 
 // saturate keeps the window full for a while, and then waits for all verdicts.
@@ -79,6 +57,7 @@ func (n *network) saturate(ctx context.Context, txs [][]byte, duration time.Dura
 	group, sending := errgroup.WithContext(ctx)
 	for i := range senders {
 		group.Go(func() error {
+			to := n.sender(i)
 			for time.Since(start) < duration {
 				if err := n.tally.await(sending, window); err != nil {
 					return err
@@ -88,7 +67,7 @@ func (n *network) saturate(ctx context.Context, txs [][]byte, duration time.Dura
 					break
 				}
 				n.tally.send(batch)
-				if err := n.insist(sending, n.nodes[i%len(n.nodes)], batch); err != nil {
+				if err := n.insist(sending, to, batch); err != nil {
 					return err
 				}
 			}
@@ -101,10 +80,10 @@ func (n *network) saturate(ctx context.Context, txs [][]byte, duration time.Dura
 	return n.finish(ctx, start, min(duration, time.Since(start)))
 }
 
-func (n *network) insist(ctx context.Context, to *rpc.Node, batch [][]byte) (err error) {
+func (n *network) insist(ctx context.Context, to *sender, batch [][]byte) (err error) {
 	for {
 		_, block := n.tally.pending()
-		if batch, err = offer(ctx, to, batch); err != nil || len(batch) == 0 {
+		if batch, err = to.offer(ctx, batch); err != nil || len(batch) == 0 {
 			return err
 		}
 		select {
@@ -179,27 +158,26 @@ func (n *network) flood(ctx context.Context, txs, quiet [][]byte, perSecond floa
 	group, sending := errgroup.WithContext(ctx)
 	for i := range flooders {
 		group.Go(func() error {
+			to := n.sender(i)
 			var batch [][]byte
 			for {
 				due := time.Duration(float64(offered.Load()) / perSecond * float64(time.Second))
 				time.Sleep(due - time.Since(start))
-				if len(batch) < rpc.MaxBatch {
+				if len(batch) < batchSize {
 					batch = append(batch, queue.take()...)
 				}
 				if time.Since(start) > duration || len(batch) == 0 {
 					return nil
 				}
-				now, later := batch[:min(len(batch), rpc.MaxBatch)], batch[min(len(batch), rpc.MaxBatch):]
+				now, later := batch[:min(len(batch), batchSize)], batch[min(len(batch), batchSize):]
 				offered.Add(int64(len(now)))
 				n.tally.send(now)
 				sent := time.Now()
-				busy, err := offer(sending, n.nodes[i%len(n.nodes)], now)
+				busy, err := to.offer(sending, now)
 				if err != nil {
 					return err
 				}
-				for _, tx := range busy {
-					n.tally.forget(tx)
-				}
+				n.tally.forget(busy)
 				if batch = slices.Concat(busy, later); len(busy) == len(now) {
 					mu.Lock()
 					refusals = append(refusals, time.Since(sent))

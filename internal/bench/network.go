@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"hash/maphash"
 	"io/fs"
 	"net/http"
 	"os"
@@ -44,7 +45,7 @@ type network struct {
 func start(ctx context.Context, s system, w *workload) (_ *network, err error) {
 	// Each run starts without the garbage of the last.
 	runtime.GC()
-	n := &network{web: rpc.NewHTTPClient(), tally: newTally()}
+	n := &network{web: newWebClient(), tally: newTally()}
 	if n.home, err = os.MkdirTemp("", "fairbind-bench-"); err != nil {
 		return nil, err
 	}
@@ -173,8 +174,10 @@ func (w *watched) Commit(ctx context.Context, req *abcitypes.RequestCommit) (*ab
 
 // A tally follows commands from their first broadcast to their commit.
 type tally struct {
-	mu               sync.Mutex
-	sent             map[string]time.Time
+	mu sync.Mutex
+	// sent is by a hash of the command, which is cheaper to keep than its bytes.
+	sent             map[uint64]time.Time
+	seed             maphash.Seed
 	latencies        []time.Duration
 	refusals, blocks int
 	commits          []commit
@@ -189,20 +192,25 @@ type commit struct {
 	verdicts int
 }
 
-func newTally() *tally { return &tally{sent: map[string]time.Time{}, block: make(chan struct{})} }
+func newTally() *tally {
+	return &tally{sent: map[uint64]time.Time{}, seed: maphash.MakeSeed(), block: make(chan struct{})}
+}
 
 func (t *tally) send(txs [][]byte) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	now := time.Now()
 	for _, tx := range txs {
-		t.sent[string(tx)] = time.Now()
+		t.sent[maphash.Bytes(t.seed, tx)] = now
 	}
 }
 
-func (t *tally) forget(tx []byte) {
+func (t *tally) forget(txs [][]byte) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	delete(t.sent, string(tx))
+	for _, tx := range txs {
+		delete(t.sent, maphash.Bytes(t.seed, tx))
+	}
 }
 
 func (t *tally) commit(txs [][]byte, results []*abcitypes.ExecTxResult) {
@@ -213,8 +221,9 @@ func (t *tally) commit(txs [][]byte, results []*abcitypes.ExecTxResult) {
 		t.blocks++
 	}
 	for i, tx := range txs {
-		if at, ok := t.sent[string(tx)]; ok {
-			delete(t.sent, string(tx))
+		key := maphash.Bytes(t.seed, tx)
+		if at, ok := t.sent[key]; ok {
+			delete(t.sent, key)
 			t.latencies, t.last = append(t.latencies, now.Sub(at)), now
 			if results[i].Code != 0 {
 				t.refusals++

@@ -36,7 +36,7 @@ type Builder func(abci.Options) (App, error)
 func Fair(opts abci.Options) (App, error) { return abci.New(opts) }
 
 // openApp opens the application's files under the node's data directory.
-func (n *Node) openApp(self []byte, keys []crypto.PrivKey, build Builder) error {
+func (n *Node) openApp(self []byte, keys []crypto.PrivKey, opts Options) error {
 	dir := filepath.Join(n.settings.DBDir(), "fairbind")
 	// The store goes first, as its lock keeps a second process out.
 	db, err := openStore(filepath.Join(dir, "store"), n.genesis.Params)
@@ -44,11 +44,18 @@ func (n *Node) openApp(self []byte, keys []crypto.PrivKey, build Builder) error 
 		return err
 	}
 	n.onStop(db.Close)
-	journal, cut, err := fairmempool.OpenJournal(filepath.Join(dir, "journal"))
+	file, cut, err := fairmempool.OpenJournal(filepath.Join(dir, "journal"))
 	if err != nil {
 		return err
 	}
-	n.onStop(journal.Close)
+	n.onStop(file.Close)
+	journal := fairmempool.Journal(file)
+	// A CometBFT in another process answers its clients as soon as CheckTx does.
+	if opts.ABCI == "" {
+		n.journal = groupJournal(file, n.fail)
+		journal = n.journal
+		n.onStop(n.journal.flush)
+	}
 	if n.links, err = openLinks(filepath.Join(dir, "links"), n.genesis.Doc.ChainID); err != nil {
 		return err
 	}
@@ -57,9 +64,11 @@ func (n *Node) openApp(self []byte, keys []crypto.PrivKey, build Builder) error 
 		logger.Error("cut an unfinished or damaged end off the arrival journal", "bytes", cut)
 	}
 	n.monitor = metrics.New(n.genesis)
-	n.app, err = build(abci.Options{
+	n.app, err = opts.Build(abci.Options{
 		Genesis: n.genesis, Admission: n.settings.App.Admission, History: n.settings.App.History,
 		Self: self, Keys: keys, DB: n.guard(db), Journal: journal, Logger: logger, Observer: n.monitor,
+		// A CometBFT in another process may keep its blocks anywhere.
+		BlocksKept: opts.ABCI == "", Block: func(height int64) ([][]byte, error) { return storedBlock(n.settings, height) },
 	})
 	if err != nil {
 		return err
@@ -101,7 +110,12 @@ func (c appClient) Query(ctx context.Context, req *abcitypes.RequestQuery) (*abc
 	if req.Path == rpc.PathLinks {
 		return c.node.links.query(req.Data), nil
 	}
-	return c.Client.Query(ctx, req)
+	res, err := c.Client.Query(ctx, req)
+	// To say that a command is pending is to acknowledge it.
+	if req.Path == rpc.PathPending && c.node.journal.flush() != nil {
+		return nil, errClosed
+	}
+	return res, err
 }
 
 func (c appClient) FinalizeBlock(ctx context.Context, req *abcitypes.RequestFinalizeBlock) (*abcitypes.ResponseFinalizeBlock, error) {

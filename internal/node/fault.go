@@ -78,10 +78,12 @@ type watchedSigner struct {
 }
 
 func (s watchedSigner) SignVote(chainID string, vote *cmtproto.Vote) error {
+	s.node.signed.vote.Store(vote.Height)
 	return s.sign(func() error { return s.PrivValidator.SignVote(chainID, vote) })
 }
 
 func (s watchedSigner) SignProposal(chainID string, proposal *cmtproto.Proposal) error {
+	s.node.signed.proposal.Store(proposal.Height)
 	return s.sign(func() error { return s.PrivValidator.SignProposal(chainID, proposal) })
 }
 

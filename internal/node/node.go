@@ -61,9 +61,11 @@ type Node struct {
 	genesis  *config.Genesis
 	logger   log.Logger
 	app      App
+	journal  *groupedJournal
 	engine   *cmtnode.Node
 	links    *linkStore
 	monitor  *metrics.Monitor
+	signed   lastSigned
 	// statusURL is empty if app.status_laddr is.
 	statusURL string
 	// recheck is the operator's own mempool.recheck.
@@ -101,7 +103,7 @@ func Start(opts Options) (_ *Node, err error) {
 			return nil, err
 		}
 	}
-	if err := n.openApp(keys.Validator.Address(), keys.publishing, opts.Build); err != nil {
+	if err := n.openApp(keys.Validator.Address(), keys.publishing, opts); err != nil {
 		return nil, err
 	}
 	if opts.ABCI != "" {
@@ -142,13 +144,17 @@ func Start(opts Options) (_ *Node, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := errors.Join(n.repairIndex(env), n.links.follow(env)); err != nil {
+	state, ok := env.ConsensusState.(*consensus.State)
+	if !ok {
+		return nil, errors.New("cannot watch CometBFT's consensus")
+	}
+	if err := errors.Join(n.tuneGossip(), n.startIndex(env), n.links.follow(env)); err != nil {
 		return nil, err
 	}
 	if err := n.startEngine(); err != nil {
 		return nil, err
 	}
-	n.onStop(func() error { return n.stopEngine(env) })
+	n.onStop(func() error { return n.stopEngine(state) })
 	// Consensus cannot stop while it waits for a signer that has gone.
 	n.onStop(hangUp)
 	if err := n.serveRPC(env); err != nil {
@@ -158,7 +164,8 @@ func Start(opts Options) (_ *Node, err error) {
 		return nil, err
 	}
 	n.keepPeers()
-	return n, n.supervise(env)
+	n.supervise(env, state)
+	return n, nil
 }
 
 // setUp reads and checks all that the operator provides, and opens nothing.
@@ -201,17 +208,12 @@ func (n *Node) awaitGenesis(abort <-chan struct{}) error {
 
 // stopEngine ends block sync first. CometBFT stops its reactors in any order,
 // so block sync could start consensus after consensus was told to stop.
-func (n *Node) stopEngine(env *rpccore.Environment) error {
+func (n *Node) stopEngine(state *consensus.State) error {
 	var err error
-	if blockSync, ok := n.engine.Switch().Reactor("BLOCKSYNC"); ok && !consensusRuns(env) {
+	if blockSync, ok := n.engine.Switch().Reactor("BLOCKSYNC"); ok && !state.IsRunning() {
 		err = blockSync.Stop()
 	}
 	return errors.Join(err, n.engine.Stop())
-}
-
-func consensusRuns(env *rpccore.Environment) bool {
-	state, ok := env.ConsensusState.(*consensus.State)
-	return ok && state.IsRunning()
 }
 
 func newLogger(s *config.Settings, out io.Writer) (log.Logger, error) {
@@ -261,11 +263,7 @@ func (n *Node) openEngineDB(ctx *cmtconfig.DBContext) (dbm.DB, error) {
 
 // supervise stops the node when the application, consensus or a write fails. Left
 // alone, CometBFT would keep serving RPC from a chain that has halted.
-func (n *Node) supervise(env *rpccore.Environment) error {
-	state, ok := env.ConsensusState.(*consensus.State)
-	if !ok {
-		return errors.New("cannot watch CometBFT's consensus")
-	}
+func (n *Node) supervise(env *rpccore.Environment, state *consensus.State) {
 	halted := make(chan struct{})
 	go func() {
 		if n.await(func() bool { return !env.MempoolReactor.WaitSync() }) {
@@ -279,7 +277,6 @@ func (n *Node) supervise(env *rpccore.Environment) error {
 		}
 	}()
 	go n.stopOnFault(halted)
-	return nil
 }
 
 func (n *Node) stopOnFault(halted <-chan struct{}) {

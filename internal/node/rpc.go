@@ -21,7 +21,9 @@ import (
 // it stops.
 func (n *Node) serveRPC(env *rpccore.Environment) error {
 	settings, logger := n.settings.RPC, n.logger.With("module", "rpc-server")
-	routes := env.GetRoutes()
+	journalled := *env
+	journalled.Mempool = journalledMempool{env.Mempool, n.journal}
+	routes := journalled.GetRoutes()
 	if settings.Unsafe {
 		env.AddUnsafeRoutes(routes)
 	}
@@ -39,7 +41,7 @@ func (n *Node) serveRPC(env *rpccore.Environment) error {
 
 	limits := rpcserver.DefaultConfig()
 	limits.MaxRequestBatchSize, limits.MaxBodyBytes = settings.MaxRequestBatchSize, settings.MaxBodyBytes
-	var handler http.Handler = &broadcaster{app: n.app, env: env, next: rpcserver.PreChecksHandler(rpcserver.RecoverAndLogHandler(mux, logger), limits)}
+	var handler http.Handler = &broadcaster{app: n.app, env: env, journal: n.journal, monitor: n.monitor, next: rpcserver.PreChecksHandler(rpcserver.RecoverAndLogHandler(mux, logger), limits)}
 	if settings.IsCorsEnabled() {
 		handler = cors.New(cors.Options{
 			AllowedOrigins: settings.CORSAllowedOrigins, AllowedMethods: settings.CORSAllowedMethods, AllowedHeaders: settings.CORSAllowedHeaders,

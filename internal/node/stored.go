@@ -30,6 +30,22 @@ func withState(s *config.Settings, f func(states sm.Store, height int64) error) 
 	return errors.Join(err, db.Close())
 }
 
+// storedBlock reads a block's transactions while CometBFT is not running.
+func storedBlock(s *config.Settings, height int64) ([][]byte, error) {
+	db, err := cmtconfig.DefaultDBProvider(&cmtconfig.DBContext{ID: "blockstore", Config: &s.Config})
+	if err != nil {
+		return nil, fmt.Errorf("cannot open the blocks in %s; if cometbft is running, stop it: %w", s.DBDir(), err)
+	}
+	block := store.NewBlockStore(db).LoadBlock(height)
+	if err := db.Close(); err != nil {
+		return nil, err
+	}
+	if block == nil {
+		return nil, fmt.Errorf("it is missing from %s; restore all of that folder from one backup", s.DBDir())
+	}
+	return block.Txs.ToSliceOfBytes(), nil
+}
+
 // mendStateSync lets a node start that was stopped after it had restored a
 // snapshot, and before it had stored a block. CometBFT would panic at every
 // start, unless told that the snapshot was restored offline.

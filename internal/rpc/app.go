@@ -5,7 +5,6 @@ import (
 	"encoding/base64"
 	"encoding/json"
 	"fmt"
-	"strings"
 
 	cmtbytes "github.com/cometbft/cometbft/libs/bytes"
 	cmtcrypto "github.com/cometbft/cometbft/proto/tendermint/crypto"
@@ -24,32 +23,6 @@ func txParam(tx []byte) string { return `"tx":"` + base64.StdEncoding.EncodeToSt
 // Broadcast offers a command, and waits for CheckTx alone.
 func (n *Node) Broadcast(ctx context.Context, tx []byte) (Admission, error) {
 	return admission(n.call(ctx, "broadcast_tx_sync", txParam(tx), maxAnswer))
-}
-
-// MaxBatch is how many calls CometBFT takes in one request by default.
-const MaxBatch = 10
-
-// BroadcastBatch is Broadcast for 2 to MaxBatch commands in one request.
-func (n *Node) BroadcastBatch(ctx context.Context, txs [][]byte) ([]Admission, error) {
-	calls := make([]string, len(txs))
-	for i, tx := range txs {
-		calls[i] = request("broadcast_tx_sync", txParam(tx))
-	}
-	data, err := n.post(ctx, "["+strings.Join(calls, ",")+"]", maxAnswer)
-	if err != nil {
-		return nil, err
-	}
-	var replies []reply
-	if json.Unmarshal(data, &replies) != nil || len(replies) != len(txs) {
-		return nil, fmt.Errorf("the answer to a batch is %.200q", data)
-	}
-	answers := make([]Admission, len(txs))
-	for i, r := range replies {
-		if answers[i], err = admission(r.open("broadcast_tx_sync")); err != nil {
-			return nil, err
-		}
-	}
-	return answers, nil
 }
 
 // BroadcastCommit offers a command, and waits for its code in a block or its
