@@ -1,12 +1,9 @@
 package abci_test
 
 import (
-	"flag"
 	"fmt"
-	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
@@ -28,20 +25,13 @@ const (
 	scaleReserves = 1000
 )
 
-// Badger frees the buffers of past flushes only while it writes no tables, so
-// filling faster than a validator could overstates a validator's memory.
-var fillRate = flag.Int("fill-rate", 0, "reserves a second at which BenchmarkScale fills its stores; 0 is flat out")
-
 // BenchmarkScale runs the same blocks on a store of 100,000 facts and on one of
 // a million, in turn, and reports medians. A block is all that a validator does
 // to publish and then execute 1,000 reserves, with synced writes. Admission is
 // timed apart, as its signatures would hide the store. Each round adds 2,000
 // facts to both stores, so keep them few: -benchtime 15x.
 func BenchmarkScale(b *testing.B) {
-	// The large store grows first and alone, as one validator's would.
-	large := newScaled(b, 1_000_000)
-	alone := memoryMiB("VmHWM")
-	small := newScaled(b, 100_000)
+	small, large := newScaled(b, 100_000), newScaled(b, 1_000_000)
 	var policy *abcitest.Policy
 	var ratios []float64
 	for round := 0; b.Loop(); round++ {
@@ -72,22 +62,6 @@ func BenchmarkScale(b *testing.B) {
 		b.ReportMetric(s.openMs, "open-ms@"+name)
 		b.ReportMetric(s.newMs, "new-ms@"+name)
 	}
-	if alone > 0 {
-		b.ReportMetric(alone, "peak-MiB@1M")
-		b.ReportMetric(large.anonMiB, "peak-anon-MiB@1M")
-		b.ReportMetric(memoryMiB("VmHWM"), "peak-MiB@both")
-	}
-}
-
-// memoryMiB reads a figure of this process, or 0 if the system is not Linux.
-// VmHWM is the peak of resident memory. That counts the pages of Badger's mapped
-// files, which the kernel can take back; RssAnon is the part that it cannot.
-func memoryMiB(field string) float64 {
-	status, _ := os.ReadFile("/proc/self/status")
-	_, rest, _ := strings.Cut(string(status), field+":")
-	var kib float64
-	_, _ = fmt.Sscan(rest, &kib)
-	return kib / 1024
 }
 
 func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
@@ -102,8 +76,6 @@ type scaled struct {
 	// openMs is what opening Badger took, and newMs what abci.New then took.
 	openMs, newMs    float64
 	admitMs, blockMs []float64
-	// anonMiB is the most that RssAnon was after a commit, while the store grew.
-	anonMiB float64
 }
 
 func (s *scaled) must(err error) {
@@ -114,8 +86,7 @@ func (s *scaled) must(err error) {
 }
 
 func (s *scaled) open(dir string) store.DB {
-	p := s.net.Genesis.Params
-	db, err := store.OpenSized(dir, max(p.Share, p.MaxExecute))
+	db, err := store.OpenBadger(dir)
 	s.must(err)
 	return db
 }
@@ -153,11 +124,8 @@ func (s *scaled) fill(dir string, facts int64) {
 	nothingWaits := fairmempool.Line{}.Hash()
 	_, err = l.Init(abcitest.InitChainRequest(s.net.Genesis), nothingWaits)
 	s.must(err)
-	agent, now, start := abcitest.Public("agent"), s.net.Now.UnixMilli(), time.Now()
+	agent, now := abcitest.Public("agent"), s.net.Now.UnixMilli()
 	for size := l.Store().Head().Size_; size < facts; size = l.Store().Head().Size_ {
-		if *fillRate > 0 {
-			time.Sleep(time.Until(start.Add(time.Duration(size/2) * time.Second / time.Duration(*fillRate))))
-		}
 		block := l.Begin(0, s.net.Now)
 		for i := range int64(scaleReserves) {
 			hash := func(what string) []byte { return wire.Hash(what, wire.Uint64(uint64(size+i))) }
@@ -170,7 +138,6 @@ func (s *scaled) fill(dir string, facts int64) {
 		_, err := block.Finish(nothingWaits)
 		s.must(err)
 		s.must(l.Commit(block, nil))
-		s.anonMiB = max(s.anonMiB, memoryMiB("RssAnon"))
 	}
 	s.must(db.Close())
 }

@@ -26,8 +26,7 @@ import (
 const (
 	genesisFormat   = 1
 	maxGenesisBytes = 4 << 20
-	// MaxPlaces bounds share and max_execute, so that a block always fits one
-	// Badger transaction.
+	// MaxPlaces bounds share and max_execute, and so the work of one block.
 	MaxPlaces = 4096
 	// UpdatePlaces is what an owner's or admin's command takes in a share and
 	// in a block. Such a command conflicts with many others, which makes it

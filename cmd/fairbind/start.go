@@ -208,6 +208,6 @@ func (j jsonLines) Write(text []byte) (int, error) {
 // limit is soft, and GOMEMLIMIT overrides it.
 func limitMemory() {
 	if os.Getenv("GOMEMLIMIT") == "" {
-		debug.SetMemoryLimit(512 << 20)
+		debug.SetMemoryLimit(384 << 20)
 	}
 }

@@ -74,7 +74,7 @@ func TestTheLargestBlockCommitsInBadger(t *testing.T) {
 }
 
 func commitLargestBlock(t *testing.T, places int) {
-	db, err := store.OpenSized(t.TempDir(), places)
+	db, err := store.OpenBadger(t.TempDir())
 	must(t, err)
 	defer func() { must(t, db.Close()) }()
 	l, p := open(t, db), abcitest.NewPolicy(strings.Repeat("p", 64))

@@ -11,7 +11,6 @@ import (
 	"github.com/cometbft/cometbft/crypto"
 
 	"github.com/fairbind/fairbind/abci"
-	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/fairmempool"
 	"github.com/fairbind/fairbind/internal/metrics"
 	"github.com/fairbind/fairbind/internal/rpc"
@@ -39,7 +38,7 @@ func Fair(opts abci.Options) (App, error) { return abci.New(opts) }
 func (n *Node) openApp(self []byte, keys []crypto.PrivKey, opts Options) error {
 	dir := filepath.Join(n.settings.DBDir(), "fairbind")
 	// The store goes first, as its lock keeps a second process out.
-	db, err := openStore(filepath.Join(dir, "store"), n.genesis.Params)
+	db, err := openStore(filepath.Join(dir, "store"))
 	if err != nil {
 		return err
 	}
@@ -79,10 +78,10 @@ func (n *Node) openApp(self []byte, keys []crypto.PrivKey, opts Options) error {
 // openStore gets past the empty files that Badger leaves if it is killed, or
 // its disk is full, between creating a file and sizing it. Badger refuses to
 // open at each such file, but sizes it as it does.
-func openStore(dir string, p config.Params) (db store.DB, err error) {
+func openStore(dir string) (db store.DB, err error) {
 	const attempts = 8
 	for range attempts {
-		if db, err = store.OpenSized(dir, max(p.Share, p.MaxExecute)); err == nil || !strings.HasSuffix(err.Error(), "Create a new file") {
+		if db, err = store.OpenBadger(dir); err == nil || !strings.HasSuffix(err.Error(), "Create a new file") {
 			break
 		}
 	}

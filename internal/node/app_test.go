@@ -5,13 +5,11 @@ import (
 	"os"
 	"path/filepath"
 	"testing"
-
-	"github.com/fairbind/fairbind/config"
 )
 
 func TestStoreOpensPastEmptyFiles(t *testing.T) {
 	dir := t.TempDir()
-	db, err := openStore(dir, config.DefaultParams())
+	db, err := openStore(dir)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -22,7 +20,7 @@ func TestStoreOpensPastEmptyFiles(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if db, err = openStore(dir, config.DefaultParams()); err != nil {
+	if db, err = openStore(dir); err != nil {
 		t.Fatal(err)
 	}
 	value, err := db.Get("key")

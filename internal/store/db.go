@@ -29,30 +29,18 @@ type badgerDB struct {
 	read *badger.Txn
 }
 
-// A transaction may take 15% of a memtable, and must hold the largest block. A
-// memtable should be no larger than that needs: while one is flushed, the heap
-// grows to about ten times its size.
-const (
-	smallMemTable, smallPlaces = 64 << 20, 2048
-	largeMemTable              = 128 << 20
-)
+// Badger keeps up to eight buffers of the size that a memtable's flush needed,
+// and they grow in steps: 28 MiB is one. A transaction may take 15% of a
+// memtable, which holds a full block of reserves.
+const memTable = 28 << 20
 
-// OpenBadger opens or creates the database in dir, for any chain.
-func OpenBadger(dir string) (DB, error) { return openBadger(dir, true, largeMemTable) }
-
-// OpenSized is OpenBadger for a chain whose share and max_execute are at most
-// places. Up to their defaults, it needs less memory.
-func OpenSized(dir string, places int) (DB, error) {
-	if places > smallPlaces {
-		return OpenBadger(dir)
-	}
-	return openBadger(dir, true, smallMemTable)
-}
+// OpenBadger opens or creates the database in dir.
+func OpenBadger(dir string) (DB, error) { return openBadger(dir, true) }
 
 // OpenScratch is OpenBadger for a state that need not survive a crash.
-func OpenScratch(dir string) (DB, error) { return openBadger(dir, false, largeMemTable) }
+func OpenScratch(dir string) (DB, error) { return openBadger(dir, false) }
 
-func openBadger(dir string, durable bool, memTable int64) (DB, error) {
+func openBadger(dir string, durable bool) (DB, error) {
 	opts := badger.DefaultOptions(dir).WithLogger(nil).WithSyncWrites(durable).
 		WithDetectConflicts(false).WithMetricsEnabled(false).
 		WithMemTableSize(memTable).WithNumMemtables(2).
@@ -61,6 +49,8 @@ func openBadger(dir string, durable bool, memTable int64) (DB, error) {
 		WithCompression(options.None).WithBlockCacheSize(0).
 		WithChecksumVerificationMode(options.OnBlockRead).
 		WithValueLogFileSize(16 << 20)
+	// A compaction writes a dozen tables at once, each from a buffer of its own.
+	opts.TableSizeMultiplier = 1
 	db, err := badger.Open(opts)
 	if err != nil {
 		if strings.Contains(err.Error(), "Cannot acquire directory lock") {
@@ -68,7 +58,12 @@ func openBadger(dir string, durable bool, memTable int64) (DB, error) {
 		}
 		return nil, fmt.Errorf("opening the store in %s: %w", dir, err)
 	}
-	return &badgerDB{db, db.NewTransaction(false)}, nil
+	b := &badgerDB{db: db}
+	if err := b.redo(); err != nil {
+		return nil, errors.Join(fmt.Errorf("finishing the last write to the store: %w", err), db.Close())
+	}
+	b.read = db.NewTransaction(false)
+	return b, nil
 }
 
 func (b *badgerDB) Get(key string) ([]byte, error) {
@@ -102,22 +97,27 @@ func (b *badgerDB) Scan(from, to string, visit func(string, []byte) bool) error 
 }
 
 func (b *badgerDB) Write(entries map[string][]byte) error {
-	err := b.db.Update(func(txn *badger.Txn) (err error) {
+	err := b.db.Update(func(txn *badger.Txn) error {
 		for key, value := range entries {
-			if value == nil {
-				err = txn.Delete([]byte(key))
-			} else {
-				err = txn.Set([]byte(key), value)
-			}
-			if err != nil {
+			if err := set(txn, key, value, value == nil); err != nil {
 				return err
 			}
 		}
 		return nil
 	})
+	if errors.Is(err, badger.ErrTxnTooBig) {
+		err = b.writeLarge(entries)
+	}
 	b.read.Discard()
 	b.read = b.db.NewTransaction(false)
 	return err
+}
+
+func set(txn *badger.Txn, key string, value []byte, remove bool) error {
+	if remove {
+		return txn.Delete([]byte(key))
+	}
+	return txn.Set([]byte(key), value)
 }
 
 func (b *badgerDB) Close() error {

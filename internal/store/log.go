@@ -28,7 +28,7 @@ func (s *Store) hashTile(n int64) ([]byte, error) {
 	return tile, err
 }
 
-func (s *Store) keyTile(n int64) ([]string, error) {
+func (s *Store) keyTile(n int64) ([][]byte, error) {
 	data, err := s.db.Get(numbered(keysPrefix, n))
 	if err != nil {
 		return nil, err
@@ -81,7 +81,7 @@ func (v *View) writeTiles() map[int64][]byte {
 	}
 	at = v.store.head.Size_
 	for rest := v.keys; len(rest) > 0; {
-		var keys []string
+		var keys [][]byte
 		if at%keyTile != 0 {
 			var err error
 			keys, err = v.store.keyTile(at / keyTile)
@@ -97,7 +97,7 @@ func (v *View) writeTiles() map[int64][]byte {
 // Facts returns the encoded facts with from <= index < to, in the log's order.
 func (s *Store) Facts(from, to int64) ([][]byte, error) {
 	var facts [][]byte
-	var keys []string
+	var keys [][]byte
 	for at := from; at < min(to, s.head.Size_); at++ {
 		if at == from || at%keyTile == 0 {
 			var err error
@@ -108,7 +108,7 @@ func (s *Store) Facts(from, to int64) ([][]byte, error) {
 		if int(at%keyTile) >= len(keys) {
 			return nil, fmt.Errorf("key %d of the log is missing", at)
 		}
-		value, _, err := s.RawFact(keys[at%keyTile])
+		value, _, err := s.factAt(string(keys[at%keyTile]))
 		if err != nil {
 			return nil, err
 		}

@@ -5,10 +5,13 @@
 package store
 
 import (
+	"crypto/sha256"
 	"encoding/binary"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"strconv"
+	"strings"
 
 	lru "github.com/hashicorp/golang-lru/v2"
 
@@ -27,9 +30,24 @@ const (
 	factPrefix    = "f"       // fact key: its index as a uvarint, then the Fact
 	hashPrefix    = "h"       // tile number: hashTile of tlog's stored hashes
 	indexPrefix   = "i"       // authz's indexes
-	keysPrefix    = "k"       // tile number: FactKeys of keyTile facts
+	keysPrefix    = "k"       // tile number: FactKeys, the entries of keyTile facts
 	waitingPrefix = "w"       // height and group: WaitingChunk
+	idFactPrefix  = "x"       // as factPrefix, with the id that ends the key in binary
 )
+
+// factEntry returns where a fact is stored. Nearly all keys end with an id in
+// upper-case hex, and each is stored twice, so packing it saves a sixth of the
+// store.
+func factEntry(key string) string {
+	const digits = 2 * sha256.Size
+	if name := len(key) - digits; name >= 0 && !strings.ContainsAny(key[name:], "abcdef") {
+		entry := append(append(make([]byte, 0, 64), idFactPrefix...), key[:name]...)
+		if entry, err := hex.AppendDecode(entry, []byte(key[name:])); err == nil {
+			return string(entry)
+		}
+	}
+	return factPrefix + key
+}
 
 func numbered(prefix string, n int64) string { return prefix + string(wire.Uint64(uint64(n))) }
 
@@ -85,13 +103,17 @@ func (s *Store) HeadAt(height int64) (*pb.Head, error) {
 
 // RawFact returns an encoded fact and its place in the log, or nil.
 func (s *Store) RawFact(key string) (value []byte, index int64, err error) {
-	data, err := s.db.Get(factPrefix + key)
+	return s.factAt(factEntry(key))
+}
+
+func (s *Store) factAt(entry string) (value []byte, index int64, err error) {
+	data, err := s.db.Get(entry)
 	if err != nil || data == nil {
 		return nil, 0, err
 	}
 	n, size := binary.Uvarint(data)
 	if size <= 0 {
-		return nil, 0, fmt.Errorf("fact %q is damaged", key)
+		return nil, 0, fmt.Errorf("fact %q is damaged", entry)
 	}
 	return data[size:], int64(n), nil
 }

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -164,14 +166,59 @@ func TestOpenRefusesWhatItCannotRead(t *testing.T) {
 	}
 }
 
-// The largest block writes under 14 entries and 4,480 bytes for each place.
-func TestASizedStoreHoldsItsLargestBlock(t *testing.T) {
-	for _, places := range []int{smallPlaces, smallPlaces * 5 / 4} {
-		db, err := OpenSized(t.TempDir(), places)
+func TestNoTwoFactKeysShareAnEntry(t *testing.T) {
+	id := strings.Repeat("AB", 32)
+	raw := strings.Repeat("\xab", 32)
+	seen := map[string]string{}
+	for _, key := range []string{"", id, "v/" + id, "v/" + strings.ToLower(id), "v/" + raw, "v/A" + id, "v/" + id[1:], "v/" + id[1:] + "G", "v/" + id + "/1"} {
+		entry := factEntry(key)
+		if other, ok := seen[entry]; ok {
+			t.Errorf("%q and %q are both at %q", key, other, entry)
+		}
+		seen[entry] = key
+	}
+	if seen["xv/"+raw] != "v/"+id {
+		t.Error("an id is not packed")
+	}
+}
+
+func TestAWriteTooLargeForBadgerIsStillAtomic(t *testing.T) {
+	large := map[string][]byte{"gone": nil, "empty": {}}
+	for i := range 3 * memTable * 15 / 100 / 4096 {
+		large[fmt.Sprint("key ", i)] = bytes.Repeat([]byte{byte(i)}, 4096)
+	}
+	for name, write := range map[string]func(*badgerDB) error{
+		"written":        func(b *badgerDB) error { return b.Write(large) },
+		"killed at once": func(b *badgerDB) error { return b.saveRedo(large) },
+		"killed in between": func(b *badgerDB) error {
+			return errors.Join(b.saveRedo(large), b.Write(map[string][]byte{"key 7": large["key 7"]}))
+		},
+	} {
+		dir := t.TempDir()
+		db, err := OpenBadger(dir)
 		must(t, err)
-		defer func() { must(t, db.Close()) }()
-		if b := db.(*badgerDB).db; b.MaxBatchCount() < int64(14*places) || b.MaxBatchSize() < int64(4480*places) {
-			t.Errorf("for %d places a transaction holds %d entries and %d bytes", places, b.MaxBatchCount(), b.MaxBatchSize())
+		reopen := func() {
+			must(t, db.Close())
+			db, err = OpenBadger(dir)
+			must(t, err)
+		}
+		must(t, errors.Join(db.Write(map[string][]byte{"gone": {1}}), write(db.(*badgerDB))))
+		if name != "written" {
+			reopen()
+		}
+		for key, want := range large {
+			if got, err := db.Get(key); err != nil || !bytes.Equal(got, want) || (got == nil) != (want == nil) {
+				t.Fatalf("%s: %s has %d bytes, %v", name, key, len(got), err)
+			}
+		}
+		must(t, db.Write(map[string][]byte{"gone": {2}}))
+		reopen()
+		if got, err := db.Get("gone"); err != nil || !bytes.Equal(got, []byte{2}) {
+			t.Errorf("%s: a later write is now %v, %v", name, got, err)
+		}
+		must(t, errors.Join(db.Close(), os.WriteFile(filepath.Join(dir, redoFile), []byte("junk"), 0o600)))
+		if _, err := OpenBadger(dir); err == nil || !strings.Contains(err.Error(), "REDO is damaged") {
+			t.Errorf("%s: a damaged file gives %v", name, err)
 		}
 	}
 }

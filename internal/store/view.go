@@ -22,8 +22,9 @@ type View struct {
 	facts   map[string]*pb.Fact
 	indexes map[string][]byte
 	writes  map[string][]byte
-	// keys and hashes are what the view appends to the log.
-	keys   []string
+	// The view appends this many facts to the log, with these entries and hashes.
+	added  int64
+	keys   [][]byte
 	hashes []tlog.Hash
 }
 
@@ -101,7 +102,9 @@ func (v *View) Append(key string, f *pb.Fact) {
 		v.fail(fmt.Errorf("fact %q is written twice", key))
 	}
 	v.facts[key] = f
-	v.writes[factPrefix+key] = append(binary.AppendUvarint(make([]byte, 0, len(value)+5), uint64(index)), value...)
+	entry := factEntry(key)
+	v.keys = append(v.keys, []byte(entry))
+	v.writes[entry] = append(binary.AppendUvarint(make([]byte, 0, len(value)+5), uint64(index)), value...)
 }
 
 // Hash extends the log's tree alone, to find the root that a fact would give.
@@ -109,17 +112,17 @@ func (v *View) Append(key string, f *pb.Fact) {
 func (v *View) Hash(key string, value []byte) {
 	hashes, err := tlog.StoredHashes(v.size(), proof.Leaf(key, value), v)
 	v.fail(err)
-	v.keys, v.hashes = append(v.keys, key), append(v.hashes, hashes...)
+	v.added, v.hashes = v.added+1, append(v.hashes, hashes...)
 }
 
 // ForgetHead drops the head of a height whose block has been pruned.
 func (v *View) ForgetHead(height int64) { v.writes[numbered(headPrefix, height)] = nil }
 
-func (v *View) size() int64 { return v.store.head.Size_ + int64(len(v.keys)) }
+func (v *View) size() int64 { return v.store.head.Size_ + v.added }
 
 // Root returns the number of facts, and their Merkle root.
 func (v *View) Root() (size int64, root []byte) {
-	if len(v.keys) == 0 {
+	if v.added == 0 {
 		return v.size(), v.store.head.FactsRoot
 	}
 	hash, err := tlog.TreeHash(v.size(), v)

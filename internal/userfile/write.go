@@ -43,6 +43,14 @@ func Replace(path string, data []byte, perm fs.FileMode) error {
 	return nil
 }
 
+// Remove deletes a file, and a crash cannot bring it back.
+func Remove(path string) error {
+	if err := os.Remove(path); err != nil {
+		return err
+	}
+	return syncDir(filepath.Dir(path))
+}
+
 // install makes data durable under a temporary name, and only then has
 // publish give it the real one.
 func install(path string, data []byte, perm fs.FileMode, publish func(temp, path string) error) error {
