@@ -11,11 +11,8 @@ import (
 	cmtproto "github.com/cometbft/cometbft/proto/tendermint/types"
 	cmttypes "github.com/cometbft/cometbft/types"
 
-	"github.com/fairbind/fairbind/internal/wire"
 	pb "github.com/fairbind/fairbind/proto/fairmempool/v1"
 )
-
-const envelopeVersion = 1
 
 // Chain is the application's committed state.
 type Chain interface {
@@ -111,28 +108,6 @@ func (r Rules) Check(b Block) (*Step, error) {
 func (r Rules) CheckExtension(extension []byte) error {
 	_, err := DecodeReport(extension, len(r.Line)+r.Limits.Share)
 	return err
-}
-
-func (r Rules) decodeEnvelope(tx []byte, validators int) (*pb.Envelope, error) {
-	reports, err := wire.Count(tx, 1)
-	if err != nil {
-		return nil, err
-	}
-	published, err := wire.Count(tx, 2)
-	if err != nil {
-		return nil, err
-	}
-	if reports > validators || published > r.Limits.Share {
-		return nil, fmt.Errorf("%d reports and %d commands, where %d and %d are the most", reports, published, validators, r.Limits.Share)
-	}
-	envelope := new(pb.Envelope)
-	if err := wire.Decode(tx, envelope); err != nil {
-		return nil, err
-	}
-	if envelope.Version != envelopeVersion {
-		return nil, fmt.Errorf("version %d is not %d", envelope.Version, envelopeVersion)
-	}
-	return envelope, nil
 }
 
 // execute verifies the reports and takes what they let execute out of the

@@ -22,7 +22,7 @@ func TestOperatorVersion(t *testing.T) {
 		"store": {"internal/store/store.go", "Format"}, "card": {"internal/operator/card.go", "CardFormat"},
 		"call": {"internal/callwire/callwire.go", "Format"}, "journal": {"fairmempool/journal.go", "journalFormat"},
 		"snapshot": {"abci/snapshot.go", "snapshotFormat"}, "genesis": {"config/genesis.go", "genesisFormat"},
-		"envelope": {"fairmempool/check.go", "envelopeVersion"}, "grant": {"client/grant.go", "grantFormat"},
+		"envelope": {"fairmempool/envelope.go", "envelopeVersion"}, "grant": {"client/grant.go", "grantFormat"},
 		"receipt": {"client/receipt.go", "receiptFormat"}, "key": {"internal/keyring/keyfile.go", "format"},
 	}
 	if len(got.Formats) != len(sources) {
