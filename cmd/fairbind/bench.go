@@ -16,16 +16,21 @@ import (
 	"github.com/fairbind/fairbind/internal/bench"
 )
 
+// benchWithin leaves some of five minutes for a last pair that is slow.
+const benchWithin = 280 * time.Second
+
 func (c *cli) benchCommand() *cobra.Command {
-	opts := bench.Options{IdleCommands: 12, Progress: c.progress}
+	opts := bench.Options{IdleCommands: 9, Progress: c.progress}
 	var profile string
-	command := &cobra.Command{
+	var command *cobra.Command
+	command = &cobra.Command{
 		Use:   "bench",
 		Short: "Measure what fairness costs, beside the same chain without it",
 		Long: `Measure what fairness costs, on real networks of four validators on this machine.
 
 The baseline is the same authorization, store and engine with the fair layer off.
-The systems take turns, and each ratio is the median over the pairs.`,
+The systems take turns, and each ratio is the median over the pairs. Without
+--pairs or --duration, a slow machine gets shorter runs, to end within five minutes.`,
 		Args: takes(),
 		RunE: c.action(func(ctx context.Context, _ []string) (err error) {
 			switch {
@@ -43,6 +48,9 @@ The systems take turns, and each ratio is the median over the pairs.`,
 				}
 				defer func() { err = errors.Join(err, stop()) }()
 			}
+			if !command.Flags().Changed("pairs") && !command.Flags().Changed("duration") {
+				opts.Within = benchWithin
+			}
 			report, err := bench.Run(ctx, opts)
 			if err != nil {
 				return err
@@ -51,7 +59,7 @@ The systems take turns, and each ratio is the median over the pairs.`,
 		}),
 	}
 	command.Flags().IntVar(&opts.Pairs, "pairs", 5, "how often the systems take turns")
-	command.Flags().DurationVar(&opts.Duration, "duration", 3*time.Second, "how long each run sends")
+	command.Flags().DurationVar(&opts.Duration, "duration", 5*time.Second, "how long each run sends; half that on one budget")
 	command.Flags().IntVar(&opts.Commands, "commands", 40000, "the most that each run sends")
 	command.Flags().StringVar(&profile, "cpu-profile", "", "write a CPU profile, labelled by system, to this new `file`")
 	return command

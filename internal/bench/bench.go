@@ -29,9 +29,13 @@ const overloadFactor = 10
 type Options struct {
 	// Pairs is how often the systems take turns.
 	Pairs int
-	// A run sends for Duration, or until it has sent Commands.
+	// A run sends for Duration, or until it has sent Commands. A run on one
+	// budget sends for half as long, so that five pairs fit five minutes.
 	Duration time.Duration
 	Commands int
+	// Within, if set, shortens the later runs on a machine that would not be done
+	// in that time.
+	Within time.Duration
 	// IdleCommands is how many commands each idle latency is the median of.
 	IdleCommands int
 	Progress     func(line string)
@@ -63,6 +67,7 @@ type samples map[string]float64
 
 // Run measures all systems, in an order that is reversed in every other pair.
 func Run(ctx context.Context, opts Options) (*Report, error) {
+	began, longest := time.Now(), opts.Duration
 	opts.Progress(fmt.Sprintf("signing %d commands", 2*opts.Commands))
 	w, err := newWorkload(ctx, opts.Commands, max(opts.IdleCommands, 100))
 	if err != nil {
@@ -71,7 +76,7 @@ func Run(ctx context.Context, opts Options) (*Report, error) {
 	all := map[string][]float64{}
 	systems := []system{baseline, fair, attacked, kvStore}
 	for pair := 1; pair <= opts.Pairs; pair++ {
-		s := samples{}
+		s, pairBegan := samples{"run_ms": milliseconds(opts.Duration)}, time.Now()
 		for _, sys := range systems {
 			if err := s.measure(ctx, sys, w, opts); err != nil {
 				return nil, fmt.Errorf("%s: %w", sys, err)
@@ -87,6 +92,9 @@ func Run(ctx context.Context, opts Options) (*Report, error) {
 			all[name] = append(all[name], value)
 		}
 		slices.Reverse(systems)
+		if left := opts.Pairs - pair; opts.Within > 0 && left > 0 {
+			opts.Duration = min(paced(opts.Duration, time.Since(pairBegan), (opts.Within-time.Since(began))/time.Duration(left)), longest)
+		}
 	}
 	f := map[string]Figure{}
 	for name, values := range all {
@@ -96,6 +104,13 @@ func Run(ctx context.Context, opts Options) (*Report, error) {
 		f["throughput_ratio"].Median, f["hot_throughput_ratio"].Median, f["attack_throughput_ratio"].Median, f["latency_ratio"].Median,
 		f["kvstore_throughput_ratio"].Median, f["overload_goodput_ratio"].Median, opts.Pairs, len(w.distinct[0]), f,
 	}, nil
+}
+
+// paced returns how long runs may send for a pair to take the time allowed, given
+// what the last took. The rest of a pair is starting, draining and stopping.
+func paced(duration, took, allowed time.Duration) time.Duration {
+	const halfRuns = 13 // five whole runs, and three on one budget
+	return max(duration+(allowed-took)*2/halfRuns, time.Second)
 }
 
 func (s samples) ratios() {
@@ -148,7 +163,7 @@ func (s samples) measure(ctx context.Context, sys system, w *workload, opts Opti
 	if s.note(name, distinct); err != nil || sys == kvStore {
 		return err
 	}
-	hot, err := n.saturate(ctx, w.hot, opts.Duration)
+	hot, err := n.saturate(ctx, w.hot, opts.Duration/2)
 	if s.note(name+"_hot", hot); err != nil || !compared {
 		return err
 	}
@@ -167,7 +182,7 @@ func (s samples) overload(ctx context.Context, w *workload, opts Options) (err e
 		return err
 	}
 	defer func() { err = errors.Join(err, n.remove()) }()
-	o, err := n.flood(ctx, w.distinct, w.quiet, overloadFactor*s["fairbind_per_second"], 2*opts.Duration)
+	o, err := n.flood(ctx, w.distinct, w.quiet, overloadFactor*s["fairbind_per_second"], opts.Duration)
 	s.note("overload", o.run)
 	s["overload_offered_per_second"], s["overload_busy_after_ms"] = o.offeredPerSecond, milliseconds(o.busyAfter)
 	s["overload_quiet_served_ratio"] = float64(o.quietServed) / float64(max(o.quietSent, 1))

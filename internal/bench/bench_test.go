@@ -5,6 +5,15 @@ import (
 	"time"
 )
 
+func TestRunsShortenToFitTheTime(t *testing.T) {
+	const s = time.Second
+	for allowed, want := range map[time.Duration]time.Duration{63 * s: 5 * s, 50 * s: 3 * s, 0: s} {
+		if got := paced(5*s, 63*s, allowed); got != want {
+			t.Errorf("with %s for a pair, a run sends for %s, want %s", allowed, got, want)
+		}
+	}
+}
+
 // This checks that every system runs and is counted. It asserts no speed.
 func TestEveryFigureIsMeasured(t *testing.T) {
 	lines := 0
