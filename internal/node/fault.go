@@ -112,6 +112,11 @@ func (l watchedLog) With(keyvals ...any) log.Logger {
 }
 
 func (l watchedLog) Error(msg string, keyvals ...any) {
+	// CometBFT says these at every stop, however clean.
+	if msg == "Error stopping pool" || msg == "Stopped accept routine, as transport is closed" {
+		untilStop(l).Error(msg, keyvals...)
+		return
+	}
 	l.Logger.Error(msg, keyvals...)
 	for _, value := range keyvals {
 		err, _ := value.(error)
