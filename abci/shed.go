@@ -12,12 +12,12 @@ import (
 )
 
 // check is the ledger's Check, but after one refusal as busy it expects more. A
-// reserve that would find no room is then refused at a glance: it is not
-// decoded, the store is not read, and no commit is waited for.
+// reserve that would find no room is then refused without being decoded.
 func (a *App) check(tx []byte, g *gate) *abci.ResponseCheckTx {
 	if a.shedding.Load() {
 		if c := a.glance(tx); c != nil {
-			if err := a.pool.Room(c); err != nil {
+			// A command that has a verdict must be told so, lest another be signed.
+			if err := a.pool.Room(c); err != nil && a.ledger.Undecided([]byte(c.ID)) {
 				return ledger.Busy(err)
 			}
 		}

@@ -110,7 +110,7 @@ func Run(ctx context.Context, opts Options) (*Report, error) {
 // what the last took. The rest of a pair is starting, draining and stopping.
 func paced(duration, took, allowed time.Duration) time.Duration {
 	const halfRuns = 13 // five whole runs, and three on one budget
-	return max(duration+(allowed-took)*2/halfRuns, time.Second)
+	return max(duration+(allowed-took)*2/halfRuns, 2*time.Second)
 }
 
 func (s samples) ratios() {

@@ -7,7 +7,7 @@ import (
 
 func TestRunsShortenToFitTheTime(t *testing.T) {
 	const s = time.Second
-	for allowed, want := range map[time.Duration]time.Duration{63 * s: 5 * s, 50 * s: 3 * s, 0: s} {
+	for allowed, want := range map[time.Duration]time.Duration{63 * s: 5 * s, 50 * s: 3 * s, 0: 2 * s} {
 		if got := paced(5*s, 63*s, allowed); got != want {
 			t.Errorf("with %s for a pair, a run sends for %s, want %s", allowed, got, want)
 		}

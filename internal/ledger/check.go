@@ -106,6 +106,14 @@ func (l *Ledger) check(tx []byte, gate Gate) (*authz.Verdict, error) {
 	return refusal, view.Err()
 }
 
+// Undecided reports whether a command is known to have no verdict.
+func (l *Ledger) Undecided(id []byte) bool {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	verdict, _, err := l.store.RawFact(authz.VerdictKey(id))
+	return verdict == nil && err == nil
+}
+
 // Busy is Check's answer when a gate has no room.
 func Busy(reason error) *abci.ResponseCheckTx { return checkResponse(busy(reason)) }
 

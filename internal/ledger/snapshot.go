@@ -142,7 +142,7 @@ func (l *Ledger) FinishRestore(target *pb.Head, waiting []*pb.WaitingCommand) er
 	for _, w := range old {
 		view.RemoveWaiting(store.GroupOf(w.Height, int(w.Index)))
 	}
-	// What one block published fits one transaction, as it did then.
+	// One write for each block's commands keeps the writes small.
 	for from, to := 0, 0; from < len(waiting); from = to {
 		for to < len(waiting) && waiting[to].Height == waiting[from].Height {
 			to++

@@ -15,6 +15,7 @@ import (
 	"github.com/fairbind/fairbind/internal/metrics"
 	"github.com/fairbind/fairbind/internal/rpc"
 	"github.com/fairbind/fairbind/internal/store"
+	"github.com/fairbind/fairbind/internal/userfile"
 )
 
 // App is what a node needs of its application. *abci.App is the only one that
@@ -43,6 +44,8 @@ func (n *Node) openApp(self []byte, keys []crypto.PrivKey, opts Options) error {
 		return err
 	}
 	n.onStop(db.Close)
+	userfile.Tidy(dir)
+	userfile.Tidy(filepath.Join(dir, "store"))
 	file, cut, err := fairmempool.OpenJournal(filepath.Join(dir, "journal"))
 	if err != nil {
 		return err

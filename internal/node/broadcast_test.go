@@ -42,6 +42,9 @@ func TestBroadcastsAreAnsweredAsCometBFTWould(t *testing.T) {
 	call := func(id string, tx []byte) string {
 		return fmt.Sprintf(`{"jsonrpc":"2.0","id":%s,"method":"broadcast_tx_sync","params":{"tx":%q}}`, id, base64.StdEncoding.EncodeToString(tx))
 	}
+	if status := post(`{"jsonrpc":"2.0","id":1,"method":"status"}`); !strings.Contains(status, `"tx_index":"on"`) {
+		t.Errorf("the node indexes, and says %s", status)
+	}
 	p := abcitest.NewPolicy("p", abcitest.OneShot("r", "alice")...)
 	publish, junk := p.Publish(), call("7", []byte("<junk>"))
 	if got := post(call("1", publish.Tx)); !strings.Contains(got, fmt.Sprintf(`"result":{"code":0,"data":"","log":"","codespace":"","hash":"%X"}`, publish.ID)) {

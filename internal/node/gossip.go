@@ -13,9 +13,9 @@ import (
 
 const (
 	inboxKey = "fairbind.inbox"
-	// inboxSize is how many of one peer's commands may wait to be checked. The
-	// connection then waits too, so none is dropped.
-	inboxSize = 2048
+	// inboxSize is how many of one peer's commands, of 1 KiB at most, may wait to
+	// be checked. Beyond that the connection waits too.
+	inboxSize = 1024
 )
 
 // tuneGossip wraps two of CometBFT's reactors. Nothing changes on the wire.
@@ -30,7 +30,7 @@ func (n *Node) tuneGossip() error {
 	}
 	cmtnode.CustomReactors(map[string]p2p.Reactor{
 		"MEMPOOL":   inboxes{commands},
-		"CONSENSUS": relay{n.engine.ConsensusReactor(), &n.signed, n.engine.BlockStore().Height},
+		"CONSENSUS": relay{n.engine.ConsensusReactor(), &n.signed, n.engine.BlockStore().Height, relayAfter(n.settings.Consensus.TimeoutPropose)},
 	})(n.engine)
 	return nil
 }
@@ -71,8 +71,8 @@ func (r inboxes) drain(peer p2p.Peer, inbox <-chan p2p.Envelope) {
 
 func (r inboxes) Receive(e p2p.Envelope) {
 	inbox, ok := e.Src.Get(inboxKey).(chan p2p.Envelope)
-	// Only single commands are queued, which bounds an inbox's bytes.
-	if m, _ := e.Message.(*protomem.Txs); !ok || len(m.GetTxs()) != 1 || len(m.Txs[0]) > authz.MaxCommand {
+	// Only single commands of agents are queued, which bounds an inbox's bytes.
+	if m, _ := e.Message.(*protomem.Txs); !ok || len(m.GetTxs()) != 1 || len(m.Txs[0]) > authz.MaxAgentCommand {
 		r.Reactor.Receive(e)
 		return
 	}

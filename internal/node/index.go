@@ -1,38 +1,53 @@
 package node
 
 import (
-	"context"
 	"errors"
 	"fmt"
 
 	abcitypes "github.com/cometbft/cometbft/abci/types"
+	cmtnode "github.com/cometbft/cometbft/node"
+	"github.com/cometbft/cometbft/p2p"
 	rpccore "github.com/cometbft/cometbft/rpc/core"
 	sm "github.com/cometbft/cometbft/state"
+	blockindex "github.com/cometbft/cometbft/state/indexer/block"
 	"github.com/cometbft/cometbft/state/txindex"
 	cmttypes "github.com/cometbft/cometbft/types"
 )
 
-const (
-	// indexedRun is how many indexed blocks in a row end the search for gaps. One
-	// is too few: replay at the start indexes the latest block, above any gap.
-	indexedRun = 8
-	// stockIndexer is the name under which CometBFT's indexer takes its events.
-	stockIndexer = "IndexerService"
-)
+// indexedRun is how many indexed blocks in a row end the search for gaps. One
+// is too few: a stock CometBFT indexes the block that it replays, above any gap.
+const indexedRun = 8
 
-// startIndex fills the index behind /tx and tx_search in place of CometBFT,
-// which would store each envelope, and so every command, once more.
-func (n *Node) startIndex(env *rpccore.Environment) error {
-	if n.settings.TxIndex.Indexer != "kv" {
+// kvIndexer is the value of tx_index.indexer for which the node does the indexing.
+const kvIndexer = "kv"
+
+// indexing corrects what /status says of an engine that was told not to index.
+type indexing struct{ *cmtnode.Node }
+
+func (i indexing) NodeInfo() p2p.NodeInfo {
+	info, ok := i.Node.NodeInfo().(p2p.DefaultNodeInfo)
+	if !ok {
+		return i.Node.NodeInfo()
+	}
+	info.Other.TxIndex = "on"
+	return info
+}
+
+// startIndex fills CometBFT's index behind /tx and tx_search in its place, as it
+// would store each envelope, and so every command, once more.
+func (n *Node) startIndex(env *rpccore.Environment) (err error) {
+	if n.settings.TxIndex.Indexer != kvIndexer {
 		return nil
 	}
-	if err := env.EventBus.UnsubscribeAll(context.Background(), stockIndexer); err != nil {
-		return fmt.Errorf("taking over from CometBFT's indexer: %w", err)
+	env.TxIndexer, env.BlockIndexer, _, err = blockindex.IndexerFromConfigWithDisabledIndexers(&n.settings.Config, n.openEngineDB, n.genesis.Doc.ChainID)
+	if err != nil {
+		return err
 	}
-	if !n.settings.Storage.DiscardABCIResponses {
-		if err := repairIndex(env); err != nil {
-			return err
-		}
+	env.TxIndexer.SetLogger(n.logger.With("module", "txindex"))
+	env.BlockIndexer.SetLogger(n.logger.With("module", "txindex"))
+	env.P2PTransport = indexing{n.engine}
+	if err := repairIndex(env); err != nil {
+		return err
 	}
 	return n.onBlock(func(e cmttypes.EventDataNewBlock) {
 		if err := indexBlock(env, e.Block, &e.ResultFinalizeBlock); err != nil {
@@ -97,6 +112,12 @@ func repairBlock(env *rpccore.Environment, height int64) (repaired bool, err err
 		return false, nil
 	}
 	res, err := env.StateStore.LoadFinalizeBlockResponse(height)
+	// A node that discards its results still has the latest.
+	if errors.Is(err, sm.ErrFinalizeBlockResponsesNotPersisted) {
+		if res, err = env.StateStore.LoadLastFinalizeBlockResponse(height); err != nil {
+			return false, nil //nolint:nilerr // it has another block's
+		}
+	}
 	if errors.As(err, new(sm.ErrNoABCIResponsesForHeight)) {
 		return false, nil
 	}

@@ -74,8 +74,8 @@ func (g *groupedJournal) Rewrite(live []fairmempool.Arrival) error {
 	return g.Journal.Rewrite(live)
 }
 
-// journalledMempool is the mempool as RPC sees it: whatever it says of a
-// command, even that it has it already, the journal's file has by then.
+// journalledMempool is the mempool as RPC sees it: by the time that it answers,
+// the journal's file has every command that the pool had admitted.
 type journalledMempool struct {
 	mempool.Mempool
 	journal *groupedJournal

@@ -132,11 +132,13 @@ func Start(opts Options) (_ *Node, err error) {
 	}
 	genesis := func() (*cmttypes.GenesisDoc, error) { return n.genesis.Doc, nil }
 	// With an address CometBFT would put a signer of its own in place of this one.
-	signerAddress := engine.PrivValidatorListenAddr
-	engine.PrivValidatorListenAddr = ""
+	signerAddress, indexer := engine.PrivValidatorListenAddr, engine.TxIndex.Indexer
+	if engine.PrivValidatorListenAddr = ""; indexer == kvIndexer {
+		engine.TxIndex.Indexer = "null"
+	}
 	n.engine, err = cmtnode.NewNode(engine, watchedSigner{signer, n}, keys.node, clientCreator{n}, genesis, n.openEngineDB,
 		cmtnode.DefaultMetricsProvider(engine.Instrumentation), n.logger, cmtnode.StateProvider(n.stateProvider()))
-	if engine.PrivValidatorListenAddr = signerAddress; err != nil {
+	if engine.PrivValidatorListenAddr, engine.TxIndex.Indexer = signerAddress, indexer; err != nil {
 		return nil, err
 	}
 	n.onStop(n.engine.ProxyApp().Stop)

@@ -10,14 +10,16 @@ import (
 )
 
 const (
-	// relayAfter is how long a validator leaves a block to its proposer. It is
-	// far below timeout_propose, so a peer that the proposer passed over can
-	// still vote for the block.
-	relayAfter = 250 * time.Millisecond
 	// relayPause keeps CometBFT's gossip, which retries at once, from spinning.
 	relayPause = 5 * time.Millisecond
 	relayKey   = "fairbind.relay"
 )
+
+// relayAfter is how long a validator leaves a block to its proposer. It is far
+// below the timeout, so a peer that the proposer passed over can still vote.
+func relayAfter(timeoutPropose time.Duration) time.Duration {
+	return min(250*time.Millisecond, timeoutPropose/8)
+}
 
 // lastSigned holds the heights of this node's latest vote and proposal.
 type lastSigned struct{ vote, proposal atomic.Int64 }
@@ -31,6 +33,7 @@ type relay struct {
 	signed *lastSigned
 	// stored returns the height of the last decided block.
 	stored func() int64
+	after  time.Duration
 }
 
 func (r relay) InitPeer(peer p2p.Peer) p2p.Peer {
@@ -77,7 +80,7 @@ func (p *relayPeer) holds(part *cmtcons.BlockPart, now time.Time) bool {
 		return false
 	}
 	if part.Height > p.height {
-		p.height, p.until = part.Height, now.Add(relayAfter)
+		p.height, p.until = part.Height, now.Add(p.relay.after)
 	}
 	return now.Before(p.until)
 }

@@ -16,7 +16,7 @@ func TestOnlyAValidatorHoldsBackAnothersLargeBlock(t *testing.T) {
 	setUp := func(change func(*scene)) (*relayPeer, *cmtcons.BlockPart) {
 		s := scene{voted: 6, proposed: 4, stored: 6, parts: 2, fed: true}
 		change(&s)
-		p := &relayPeer{relay: relay{signed: new(lastSigned), stored: func() int64 { return s.stored }}}
+		p := &relayPeer{relay: relay{after: relayAfter(800 * time.Millisecond), signed: new(lastSigned), stored: func() int64 { return s.stored }}}
 		p.relay.signed.vote.Store(s.voted)
 		p.relay.signed.proposal.Store(s.proposed)
 		p.fed.Store(s.fed)
@@ -37,10 +37,10 @@ func TestOnlyAValidatorHoldsBackAnothersLargeBlock(t *testing.T) {
 		}
 	}
 	p, part := setUp(func(*scene) {})
-	if !p.holds(part, now) || !p.holds(part, now.Add(relayAfter-1)) {
+	if !p.holds(part, now) || !p.holds(part, now.Add(100*time.Millisecond-1)) {
 		t.Error("it passes on at once what the proposer is sending")
 	}
-	if part.Round++; p.holds(part, now.Add(relayAfter)) {
+	if part.Round++; p.holds(part, now.Add(100*time.Millisecond)) {
 		t.Error("it holds one height back for too long")
 	}
 }

@@ -16,10 +16,8 @@ import (
 	"github.com/rs/cors"
 )
 
-// serveRPC serves CometBFT's routes by its [rpc] settings. The node does so
-// itself, to put the broadcaster in front, and to close open connections when
-// it stops.
-func (n *Node) serveRPC(env *rpccore.Environment) error {
+// rpcHandler serves CometBFT's routes by its [rpc] settings.
+func (n *Node) rpcHandler(env *rpccore.Environment) http.Handler {
 	settings, logger := n.settings.RPC, n.logger.With("module", "rpc-server")
 	journalled := *env
 	journalled.Mempool = journalledMempool{env.Mempool, n.journal}
@@ -47,8 +45,15 @@ func (n *Node) serveRPC(env *rpccore.Environment) error {
 			AllowedOrigins: settings.CORSAllowedOrigins, AllowedMethods: settings.CORSAllowedMethods, AllowedHeaders: settings.CORSAllowedHeaders,
 		}).Handler(handler)
 	}
+	return handler
+}
+
+// serveRPC listens in place of CometBFT, to put the broadcaster in front, and to
+// close open connections when the node stops.
+func (n *Node) serveRPC(env *rpccore.Environment) error {
+	settings, limits := n.settings.RPC, rpcserver.DefaultConfig()
 	server := &http.Server{
-		Handler: handler, MaxHeaderBytes: settings.MaxHeaderBytes, ReadTimeout: limits.ReadTimeout,
+		Handler: n.rpcHandler(env), MaxHeaderBytes: settings.MaxHeaderBytes, ReadTimeout: limits.ReadTimeout,
 		WriteTimeout: max(limits.WriteTimeout, settings.TimeoutBroadcastTxCommit+time.Second), ErrorLog: stdlog.New(io.Discard, "", 0),
 	}
 	n.onStop(server.Close)

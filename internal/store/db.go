@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"os"
 	"slices"
 	"strings"
 
@@ -40,7 +41,7 @@ func OpenBadger(dir string) (DB, error) { return openBadger(dir, true) }
 // OpenScratch is OpenBadger for a state that need not survive a crash.
 func OpenScratch(dir string) (DB, error) { return openBadger(dir, false) }
 
-func openBadger(dir string, durable bool) (DB, error) {
+func badgerOptions(dir string, durable bool) badger.Options {
 	opts := badger.DefaultOptions(dir).WithLogger(nil).WithSyncWrites(durable).
 		WithDetectConflicts(false).WithMetricsEnabled(false).
 		WithMemTableSize(memTable).WithNumMemtables(2).
@@ -51,7 +52,35 @@ func openBadger(dir string, durable bool) (DB, error) {
 		WithValueLogFileSize(16 << 20)
 	// A compaction writes a dozen tables at once, each from a buffer of its own.
 	opts.TableSizeMultiplier = 1
-	db, err := badger.Open(opts)
+	return opts
+}
+
+// flushLargeLog empties a log that a kill left in a store whose memtable was
+// larger, as in format 1. Badger would panic when it ran out of room.
+func flushLargeLog(opts badger.Options) error {
+	const largestMemTable = 128 << 20
+	files, _ := os.ReadDir(opts.Dir) // Badger says what is wrong with the folder
+	for _, file := range files {
+		// A log is made at twice the size of its memtable, and cut once replayed.
+		info, err := file.Info()
+		if err == nil && strings.HasSuffix(file.Name(), ".mem") && info.Size() > memTable/2 && info.Size() != 2*memTable {
+			db, err := badger.Open(opts.WithMemTableSize(largestMemTable))
+			if err != nil {
+				return err
+			}
+			return db.Close()
+		}
+	}
+	return nil
+}
+
+func openBadger(dir string, durable bool) (DB, error) {
+	var db *badger.DB
+	opts := badgerOptions(dir, durable)
+	err := flushLargeLog(opts)
+	if err == nil {
+		db, err = badger.Open(opts)
+	}
 	if err != nil {
 		if strings.Contains(err.Error(), "Cannot acquire directory lock") {
 			return nil, fmt.Errorf("%s is in use by another process", dir)
@@ -108,8 +137,11 @@ func (b *badgerDB) Write(entries map[string][]byte) error {
 	if errors.Is(err, badger.ErrTxnTooBig) {
 		err = b.writeLarge(entries)
 	}
-	b.read.Discard()
-	b.read = b.db.NewTransaction(false)
+	// After a failure, readers must not see the pieces of a large write.
+	if err == nil {
+		b.read.Discard()
+		b.read = b.db.NewTransaction(false)
+	}
 	return err
 }
 

@@ -108,7 +108,7 @@ func (s *Store) Facts(from, to int64) ([][]byte, error) {
 		if int(at%keyTile) >= len(keys) {
 			return nil, fmt.Errorf("key %d of the log is missing", at)
 		}
-		value, _, err := s.factAt(string(keys[at%keyTile]))
+		value, _, err := s.factAt(s.tilePrefix() + string(keys[at%keyTile]))
 		if err != nil {
 			return nil, err
 		}

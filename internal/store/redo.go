@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"crypto/sha256"
 	"encoding/gob"
 	"errors"
 	"fmt"
@@ -19,8 +20,8 @@ import (
 // pieces are written again. Nothing reads in between, so the write is atomic.
 const redoFile = "REDO"
 
-// A change is one entry of a redo file. gob cannot tell a nil value from an
-// empty one.
+// A redo file is a list of changes in gob, and then its SHA-256. gob cannot tell
+// a nil value from an empty one.
 type change struct {
 	Key    string
 	Value  []byte
@@ -45,7 +46,8 @@ func (b *badgerDB) saveRedo(entries map[string][]byte) error {
 	if err := gob.NewEncoder(&data).Encode(changes); err != nil {
 		return err
 	}
-	return userfile.Replace(b.redoPath(), data.Bytes(), 0o600)
+	sum := sha256.Sum256(data.Bytes())
+	return userfile.Replace(b.redoPath(), append(data.Bytes(), sum[:]...), 0o600)
 }
 
 // redo applies the redo file, if there is one, and removes it.
@@ -56,6 +58,10 @@ func (b *badgerDB) redo() error {
 	}
 	if err != nil {
 		return err
+	}
+	end := max(len(data)-sha256.Size, 0)
+	if sum := sha256.Sum256(data[:end]); !bytes.Equal(sum[:], data[end:]) {
+		return fmt.Errorf("%s is damaged: its checksum does not match", b.redoPath())
 	}
 	var changes []change
 	if err := gob.NewDecoder(bytes.NewReader(data)).Decode(&changes); err != nil {

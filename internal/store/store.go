@@ -19,8 +19,9 @@ import (
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
-// Format is the version of the layout below.
-const Format = 1
+// Format is the version of the layout below. A store of format 1 stays so: it
+// has every fact under factPrefix, and fact keys in its tiles.
+const Format = 2
 
 // The layout. Numbers in keys are eight big-endian bytes.
 const (
@@ -38,9 +39,9 @@ const (
 // factEntry returns where a fact is stored. Nearly all keys end with an id in
 // upper-case hex, and each is stored twice, so packing it saves a sixth of the
 // store.
-func factEntry(key string) string {
+func (s *Store) factEntry(key string) string {
 	const digits = 2 * sha256.Size
-	if name := len(key) - digits; name >= 0 && !strings.ContainsAny(key[name:], "abcdef") {
+	if name := len(key) - digits; s.format > 1 && name >= 0 && !strings.ContainsAny(key[name:], "abcdef") {
 		entry := append(append(make([]byte, 0, 64), idFactPrefix...), key[:name]...)
 		if entry, err := hex.AppendDecode(entry, []byte(key[name:])); err == nil {
 			return string(entry)
@@ -51,11 +52,20 @@ func factEntry(key string) string {
 
 func numbered(prefix string, n int64) string { return prefix + string(wire.Uint64(uint64(n))) }
 
+// tilePrefix is the start that a tile of keys leaves out of every entry.
+func (s *Store) tilePrefix() string {
+	if s.format == 1 {
+		return factPrefix
+	}
+	return ""
+}
+
 // A Store is the committed state. Views may read together, but not beside
 // Commit.
 type Store struct {
-	db   DB
-	head *pb.Head
+	db     DB
+	head   *pb.Head
+	format int
 	// hot holds what nearly every command reads: epochs, and tiles of hashes.
 	epochs *lru.Cache[string, *pb.Fact]
 	tiles  *lru.Cache[int64, []byte]
@@ -63,14 +73,14 @@ type Store struct {
 
 // Open reads the latest head from db. It replays nothing.
 func Open(db DB) (*Store, error) {
-	s := &Store{db: db, head: new(pb.Head)}
+	s := &Store{db: db, head: new(pb.Head), format: Format}
 	s.epochs, _ = lru.New[string, *pb.Fact](1024) // fails only for size 0
 	s.tiles, _ = lru.New[int64, []byte](2048)
 	format, err := db.Get(formatKey)
 	if err != nil || format == nil {
 		return s, err
 	}
-	if n, err := strconv.Atoi(string(format)); err != nil || n > Format {
+	if s.format, err = strconv.Atoi(string(format)); err != nil || s.format > Format {
 		return nil, fmt.Errorf("the store has format %q, and this version reads up to %d: upgrade fairbind", format, Format)
 	}
 	head, err := db.Get(headKey)
@@ -103,7 +113,7 @@ func (s *Store) HeadAt(height int64) (*pb.Head, error) {
 
 // RawFact returns an encoded fact and its place in the log, or nil.
 func (s *Store) RawFact(key string) (value []byte, index int64, err error) {
-	return s.factAt(factEntry(key))
+	return s.factAt(s.factEntry(key))
 }
 
 func (s *Store) factAt(entry string) (value []byte, index int64, err error) {
@@ -128,7 +138,7 @@ func (s *Store) Commit(v *View, head *pb.Head) error {
 	encoded := wire.Encode(head)
 	v.writes[headKey], v.writes[numbered(headPrefix, head.Height)] = encoded, encoded
 	if s.head.Size_ == 0 {
-		v.writes[formatKey] = []byte(strconv.Itoa(Format))
+		v.writes[formatKey] = []byte(strconv.Itoa(s.format))
 	}
 	if err := s.db.Write(v.writes); err != nil {
 		return fmt.Errorf("writing block %d to the store: %w", head.Height, err)

@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/cometbft/cometbft/crypto/merkle"
+	"github.com/dgraph-io/badger/v4"
 	"golang.org/x/mod/sumdb/tlog"
 
 	"github.com/fairbind/fairbind/internal/proof"
@@ -157,7 +158,7 @@ func TestAViewThatMetAFaultDoesNotCommit(t *testing.T) {
 
 func TestOpenRefusesWhatItCannotRead(t *testing.T) {
 	for want, db := range map[string]Memory{
-		"upgrade fairbind": {formatKey: []byte("2")},
+		"upgrade fairbind": {formatKey: fmt.Append(nil, Format+1)},
 		"damaged":          {formatKey: []byte("1")},
 	} {
 		if _, err := Open(db); err == nil || !strings.Contains(err.Error(), want) {
@@ -166,12 +167,48 @@ func TestOpenRefusesWhatItCannotRead(t *testing.T) {
 	}
 }
 
+func TestAStoreOfFormat1StaysSo(t *testing.T) {
+	key, fact := "verdict/"+strings.Repeat("AB", 32), &pb.Fact{Height: 1}
+	db := Memory{formatKey: []byte("1"), headKey: wire.Encode(&pb.Head{Height: 1})}
+	s := open(t, db)
+	v := s.View()
+	v.Append(key, fact)
+	must(t, commit(s, v))
+	s = open(t, db)
+	facts, err := s.Facts(0, 1)
+	if must(t, err); s.View().Fact(key) == nil || !bytes.Equal(facts[0], wire.Encode(fact)) {
+		t.Errorf("it reads %v", facts)
+	}
+	if db["f"+key] == nil || !bytes.Equal(db[numbered(keysPrefix, 0)], wire.Encode(&pb.FactKeys{Keys: [][]byte{[]byte(key)}})) {
+		t.Errorf("it holds %q", db)
+	}
+}
+
+// The files of a store that is still open are those that a kill would leave.
+func TestTheLogOfALargerMemTableIsReplayed(t *testing.T) {
+	dir, killed := t.TempDir(), t.TempDir()
+	old, err := badger.Open(badgerOptions(dir, false).WithMemTableSize(64 << 20))
+	must(t, err)
+	defer func() { must(t, old.Close()) }()
+	const values = 100
+	for i := range values {
+		must(t, old.Update(func(txn *badger.Txn) error { return txn.Set(fmt.Append(nil, i), make([]byte, 512<<10)) }))
+	}
+	must(t, os.CopyFS(killed, os.DirFS(dir)))
+	db, err := OpenBadger(killed)
+	must(t, err)
+	value, err := db.Get(fmt.Sprint(values - 1))
+	if must(t, errors.Join(err, db.Close())); len(value) == 0 {
+		t.Error("the last write is lost")
+	}
+}
+
 func TestNoTwoFactKeysShareAnEntry(t *testing.T) {
 	id := strings.Repeat("AB", 32)
 	raw := strings.Repeat("\xab", 32)
 	seen := map[string]string{}
 	for _, key := range []string{"", id, "v/" + id, "v/" + strings.ToLower(id), "v/" + raw, "v/A" + id, "v/" + id[1:], "v/" + id[1:] + "G", "v/" + id + "/1"} {
-		entry := factEntry(key)
+		entry := open(t, Memory{}).factEntry(key)
 		if other, ok := seen[entry]; ok {
 			t.Errorf("%q and %q are both at %q", key, other, entry)
 		}
@@ -216,7 +253,11 @@ func TestAWriteTooLargeForBadgerIsStillAtomic(t *testing.T) {
 		if got, err := db.Get("gone"); err != nil || !bytes.Equal(got, []byte{2}) {
 			t.Errorf("%s: a later write is now %v, %v", name, got, err)
 		}
-		must(t, errors.Join(db.Close(), os.WriteFile(filepath.Join(dir, redoFile), []byte("junk"), 0o600)))
+		must(t, errors.Join(db.(*badgerDB).saveRedo(large), db.Close()))
+		data, err := os.ReadFile(filepath.Join(dir, redoFile))
+		must(t, err)
+		data[len(data)/2] ^= 1
+		must(t, os.WriteFile(filepath.Join(dir, redoFile), data, 0o600))
 		if _, err := OpenBadger(dir); err == nil || !strings.Contains(err.Error(), "REDO is damaged") {
 			t.Errorf("%s: a damaged file gives %v", name, err)
 		}

@@ -102,8 +102,8 @@ func (v *View) Append(key string, f *pb.Fact) {
 		v.fail(fmt.Errorf("fact %q is written twice", key))
 	}
 	v.facts[key] = f
-	entry := factEntry(key)
-	v.keys = append(v.keys, []byte(entry))
+	entry := v.store.factEntry(key)
+	v.keys = append(v.keys, []byte(entry[len(v.store.tilePrefix()):]))
 	v.writes[entry] = append(binary.AppendUvarint(make([]byte, 0, len(value)+5), uint64(index)), value...)
 }
 

@@ -43,6 +43,16 @@ func Replace(path string, data []byte, perm fs.FileMode) error {
 	return nil
 }
 
+const tempPattern = ".fairbind-*.tmp"
+
+// Tidy deletes what killed writes left in a folder that only the caller writes.
+func Tidy(dir string) {
+	left, _ := fs.Glob(os.DirFS(dir), tempPattern) // the pattern is valid
+	for _, name := range left {
+		_ = os.Remove(filepath.Join(dir, name)) // it only wastes room
+	}
+}
+
 // Remove deletes a file, and a crash cannot bring it back.
 func Remove(path string) error {
 	if err := os.Remove(path); err != nil {
@@ -61,7 +71,7 @@ func install(path string, data []byte, perm fs.FileMode, publish func(temp, path
 	if err := makeDirs(dir); err != nil {
 		return err
 	}
-	f, err := os.CreateTemp(dir, ".fairbind-*.tmp")
+	f, err := os.CreateTemp(dir, tempPattern)
 	if err != nil {
 		return err
 	}
