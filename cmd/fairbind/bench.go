@@ -20,7 +20,7 @@ import (
 const benchWithin = 280 * time.Second
 
 func (c *cli) benchCommand() *cobra.Command {
-	opts := bench.Options{IdleCommands: 9, Progress: c.progress}
+	opts := bench.Options{IdleCommands: 12, Progress: c.progress}
 	var profile string
 	var command *cobra.Command
 	command = &cobra.Command{

@@ -10,6 +10,8 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/fairbind/fairbind/internal/policyfile"
 )
 
@@ -77,6 +79,9 @@ func Run(ctx context.Context, opts Options) (*Report, error) {
 	systems := []system{baseline, fair, attacked, kvStore}
 	for pair := 1; pair <= opts.Pairs; pair++ {
 		s, pairBegan := samples{"run_ms": milliseconds(opts.Duration)}, time.Now()
+		if err := s.latency(ctx, w.quiet[:opts.IdleCommands], w); err != nil {
+			return nil, fmt.Errorf("latency: %w", err)
+		}
 		for _, sys := range systems {
 			if err := s.measure(ctx, sys, w, opts); err != nil {
 				return nil, fmt.Errorf("%s: %w", sys, err)
@@ -141,6 +146,45 @@ func (s samples) note(name string, r run) {
 	s[name+"_commands_per_block"] = float64(r.commands) / float64(max(r.blocks, 1))
 }
 
+// latency has both systems running, and they take turns command by command: it
+// follows the disk's, which drifts within seconds.
+func (s samples) latency(ctx context.Context, txs [][]byte, w *workload) (err error) {
+	label(ctx, "latency")
+	systems := [...]system{baseline, fair}
+	var networks [len(systems)]*network
+	var times [len(systems)][]time.Duration
+	var starting errgroup.Group
+	for i, sys := range systems {
+		starting.Go(func() (err error) {
+			networks[i], err = start(ctx, sys, w)
+			return err
+		})
+	}
+	defer func() {
+		for _, n := range networks {
+			if n != nil {
+				err = errors.Join(err, n.remove())
+			}
+		}
+	}()
+	if err := starting.Wait(); err != nil {
+		return err
+	}
+	for turn, tx := range txs {
+		for i, n := range networks {
+			took, err := n.idleLatency(ctx, turn, tx)
+			if err != nil {
+				return fmt.Errorf("%s: %w", systems[i], err)
+			}
+			times[i] = append(times[i], took)
+		}
+	}
+	for i, sys := range systems {
+		s[string(sys)+"_idle_ms"] = milliseconds(median(times[i]))
+	}
+	return nil
+}
+
 func (s samples) measure(ctx context.Context, sys system, w *workload, opts Options) (err error) {
 	label(ctx, string(sys))
 	n, err := start(ctx, sys, w)
@@ -151,13 +195,6 @@ func (s samples) measure(ctx context.Context, sys system, w *workload, opts Opti
 	name, txs, compared := string(sys), w.distinct, sys == fair || sys == baseline
 	if sys == kvStore {
 		txs = w.plain
-	}
-	if compared {
-		idle, err := n.idleLatency(ctx, w.quiet[:opts.IdleCommands])
-		if err != nil {
-			return err
-		}
-		s[name+"_idle_ms"] = milliseconds(idle)
 	}
 	distinct, err := n.saturate(ctx, txs, opts.Duration)
 	if s.note(name, distinct); err != nil || sys == kvStore {
@@ -171,7 +208,7 @@ func (s samples) measure(ctx context.Context, sys system, w *workload, opts Opti
 		return err
 	}
 	stored, err := n.storedBytes()
-	s[name+"_stored_bytes_per_command"] = float64(stored) / float64(opts.IdleCommands+distinct.commands+hot.commands)
+	s[name+"_stored_bytes_per_command"] = float64(stored) / float64(distinct.commands+hot.commands)
 	return err
 }
 

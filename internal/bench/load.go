@@ -119,20 +119,14 @@ func (n *network) finish(ctx context.Context, start time.Time, loadedFor time.Du
 	return r, nil
 }
 
-// idleLatency is the median time that broadcast_tx_commit takes on an idle chain.
-func (n *network) idleLatency(ctx context.Context, txs [][]byte) (time.Duration, error) {
-	var times []time.Duration
-	for i, tx := range txs {
-		start := time.Now()
-		if code, err := n.nodes[i%len(n.nodes)].BroadcastCommit(ctx, tx); code != 0 || err != nil {
-			return 0, errors.Join(err, fmt.Errorf("an idle command gave code %d", code))
-		}
-		times = append(times, time.Since(start))
-		if err := n.tally.awaitIdle(ctx); err != nil {
-			return 0, err
-		}
+// idleLatency is the time that broadcast_tx_commit takes on an idle chain. It
+// returns once the chain is idle again.
+func (n *network) idleLatency(ctx context.Context, turn int, tx []byte) (time.Duration, error) {
+	start := time.Now()
+	if code, err := n.nodes[turn%len(n.nodes)].BroadcastCommit(ctx, tx); code != 0 || err != nil {
+		return 0, errors.Join(err, fmt.Errorf("an idle command gave code %d", code))
 	}
-	return median(times), nil
+	return time.Since(start), n.tally.awaitIdle(ctx)
 }
 
 // An overload is what a flood did.

@@ -72,7 +72,10 @@ func start(ctx context.Context, s system, w *workload) (_ *network, err error) {
 			return nil, errors.Join(err, fmt.Errorf("publishing a policy gave code %d", code))
 		}
 	}
-	return n, n.tally.awaitIdle(ctx)
+	if err := n.tally.awaitIdle(ctx); err != nil {
+		return nil, err
+	}
+	return n, nil
 }
 
 func (n *network) builder(s system, i int) node.Builder {
@@ -184,6 +187,8 @@ type tally struct {
 	last             time.Time
 	// block is closed, and made anew, by each commit.
 	block chan struct{}
+	// empty says that the last block was.
+	empty bool
 }
 
 // A commit is a moment, and how many verdicts there had been by then.
@@ -234,7 +239,7 @@ func (t *tally) commit(txs [][]byte, results []*abcitypes.ExecTxResult) {
 		t.commits = append(t.commits, commit{now, len(t.latencies)})
 	}
 	close(t.block)
-	t.block = make(chan struct{})
+	t.block, t.empty = make(chan struct{}), len(txs) == 0
 }
 
 // pending returns how many commands have no verdict, and the next commit.
@@ -259,13 +264,20 @@ func (t *tally) await(ctx context.Context, limit int) error {
 	}
 }
 
-// awaitIdle returns once the chain has stopped making blocks.
+// awaitIdle returns once the chain has stopped making blocks. One with
+// transactions always has another after it, however slow the machine.
 func (t *tally) awaitIdle(ctx context.Context) error {
 	for {
-		_, block := t.pending()
+		t.mu.Lock()
+		block, empty := t.block, t.empty
+		t.mu.Unlock()
+		var calm <-chan time.Time
+		if empty {
+			calm = time.After(100 * time.Millisecond)
+		}
 		select {
 		case <-block:
-		case <-time.After(100 * time.Millisecond):
+		case <-calm:
 			return nil
 		case <-ctx.Done():
 			return ctx.Err()
