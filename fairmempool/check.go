@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"slices"
 
 	abci "github.com/cometbft/cometbft/abci/types"
 	"github.com/cometbft/cometbft/crypto"
@@ -184,7 +183,7 @@ func (r Rules) publish(step *Step, b Block, txs [][]byte) error {
 	}
 	publisher, before := string(b.Proposer), len(step.Line)
 	share := step.Line.shareOf(publisher, r.Limits)
-	step.Line = slices.Grow(slices.Clip(step.Line), len(txs))
+	step.Line = append(make(Line, 0, before+len(txs)), step.Line...)
 	for i, tx := range txs {
 		c, err := r.Chain.Publishable(tx)
 		if err == nil && known[c.ID] {

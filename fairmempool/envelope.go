@@ -1,6 +1,7 @@
 package fairmempool
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -35,14 +36,14 @@ func (r Rules) decodeEnvelope(tx []byte, validators int) (*pb.Envelope, error) {
 	if len(reports) != reportCount || len(published) != commandCount {
 		return nil, errors.New("not the canonical encoding: a report or command is padded or out of order")
 	}
-	envelope := new(pb.Envelope)
-	if err := wire.Decode(slices.Concat(tx[:len(tx)-len(middle)], end), envelope); err != nil {
+	start, envelope := new(pb.Envelope), new(pb.Envelope)
+	if err := cmp.Or(wire.Decode(tx[:len(tx)-len(middle)], start), wire.Decode(end, envelope)); err != nil {
 		return nil, err
 	}
 	if envelope.Version != envelopeVersion {
 		return nil, fmt.Errorf("version %d is not %d", envelope.Version, envelopeVersion)
 	}
-	envelope.Published = published
+	envelope.Reports, envelope.Published = start.Reports, published
 	return envelope, nil
 }
 

@@ -4,7 +4,6 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
-	"strings"
 
 	"github.com/cometbft/cometbft/crypto"
 
@@ -18,7 +17,11 @@ import (
 // them for ever. So whoever's share is spent must sign for it.
 
 func publishBytes(chainID string, height int64, proposer []byte, ids []string) []byte {
-	all := sha256.Sum256([]byte(strings.Join(ids, "")))
+	joined := make([]byte, 0, len(ids)*sha256.Size)
+	for _, id := range ids {
+		joined = append(joined, id...)
+	}
+	all := sha256.Sum256(joined)
 	// This starts with a zero byte, as no vote or proposal does.
 	return wire.Frame("fairbind/publish/v1", []byte(chainID), wire.Uint64(uint64(height)), proposer, all[:])
 }
