@@ -117,9 +117,9 @@ func TestArrivalsAreWrittenBeforeAnyoneIsToldOfThem(t *testing.T) {
 
 		// The clock here is synctest's. A later arrival does not put the write off.
 		arrive(5)
-		time.Sleep(groupFor - 1)
+		time.Sleep(groupFor - time.Nanosecond)
 		arrive(6)
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		synctest.Wait()
 		disk.want(t, "unasked", []int64{5, 6})
 
