@@ -14,8 +14,8 @@ import (
 
 	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/fairmempool"
-	"github.com/fairbind/fairbind/internal/ledger"
-	"github.com/fairbind/fairbind/internal/store"
+	"github.com/fairbind/fairbind/internal/state/ledger"
+	"github.com/fairbind/fairbind/internal/state/store"
 )
 
 // Options configure an App.

@@ -2,7 +2,7 @@ package abci_test
 
 // Each test here is a fault that another CometBFT application shipped, with its
 // public report. One more, TestTheLargestBlockCommitsInBadger, is in
-// internal/ledger.
+// internal/state/ledger.
 
 import (
 	"bytes"
@@ -20,9 +20,9 @@ import (
 	"github.com/fairbind/fairbind/abci"
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/config"
-	"github.com/fairbind/fairbind/internal/abcitest"
-	"github.com/fairbind/fairbind/internal/testnet"
-	"github.com/fairbind/fairbind/internal/wire"
+	"github.com/fairbind/fairbind/internal/attest/wire"
+	"github.com/fairbind/fairbind/internal/lab/abcitest"
+	"github.com/fairbind/fairbind/internal/lab/testnet"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 	fairpb "github.com/fairbind/fairbind/proto/fairmempool/v1"
 )

@@ -9,8 +9,8 @@ import (
 	abci "github.com/cometbft/cometbft/abci/types"
 
 	"github.com/fairbind/fairbind/fairmempool"
-	"github.com/fairbind/fairbind/internal/ledger"
-	"github.com/fairbind/fairbind/internal/store"
+	"github.com/fairbind/fairbind/internal/state/ledger"
+	"github.com/fairbind/fairbind/internal/state/store"
 )
 
 type decidedBlock struct {

@@ -6,8 +6,8 @@ import (
 	"testing"
 
 	"github.com/fairbind/fairbind/authz"
-	"github.com/fairbind/fairbind/internal/abcitest"
-	"github.com/fairbind/fairbind/internal/testnet"
+	"github.com/fairbind/fairbind/internal/lab/abcitest"
+	"github.com/fairbind/fairbind/internal/lab/testnet"
 )
 
 const unit = "the last call"

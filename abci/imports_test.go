@@ -10,9 +10,9 @@ import (
 func TestLayersKeepApart(t *testing.T) {
 	const module = "github.com/fairbind/fairbind/"
 	for pkg, banned := range map[string][]string{
-		"fairmempool": {module + "authz", module + "proto/fairbind/", module + "internal/witness"},
-		"authz":       {module + "fairmempool", module + "internal/store"},
-		"client":      {"github.com/dgraph-io/badger", "github.com/cometbft/cometbft/node", module + "internal/node", module + "abci"},
+		"fairmempool": {module + "authz", module + "proto/fairbind/", module + "internal/attest/witness"},
+		"authz":       {module + "fairmempool", module + "internal/state/store"},
+		"client":      {"github.com/dgraph-io/badger", "github.com/cometbft/cometbft/node", module + "internal/validator/node", module + "abci"},
 	} {
 		out, err := exec.CommandContext(t.Context(), "go", "list", "-deps", module+pkg).Output()
 		deps := strings.Fields(string(out))

@@ -9,9 +9,9 @@ import (
 	"testing"
 
 	"github.com/fairbind/fairbind/authz"
-	"github.com/fairbind/fairbind/internal/abcitest"
-	"github.com/fairbind/fairbind/internal/node"
-	"github.com/fairbind/fairbind/internal/testnet"
+	"github.com/fairbind/fairbind/internal/lab/abcitest"
+	"github.com/fairbind/fairbind/internal/lab/testnet"
+	"github.com/fairbind/fairbind/internal/validator/node"
 )
 
 // unfairChain has binding but no fair order.

@@ -9,8 +9,8 @@ import (
 
 	"github.com/fairbind/fairbind/abci"
 	"github.com/fairbind/fairbind/authz"
-	"github.com/fairbind/fairbind/internal/abcitest"
-	"github.com/fairbind/fairbind/internal/testnet"
+	"github.com/fairbind/fairbind/internal/lab/abcitest"
+	"github.com/fairbind/fairbind/internal/lab/testnet"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 

@@ -5,7 +5,7 @@ import (
 
 	abci "github.com/cometbft/cometbft/abci/types"
 
-	"github.com/fairbind/fairbind/internal/rpc"
+	"github.com/fairbind/fairbind/internal/remote/rpc"
 )
 
 // Query answers from committed state. docs/wire.md lists the paths.

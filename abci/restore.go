@@ -10,8 +10,8 @@ import (
 	abci "github.com/cometbft/cometbft/abci/types"
 
 	"github.com/fairbind/fairbind/fairmempool"
-	"github.com/fairbind/fairbind/internal/ledger"
-	"github.com/fairbind/fairbind/internal/wire"
+	"github.com/fairbind/fairbind/internal/attest/wire"
+	"github.com/fairbind/fairbind/internal/state/ledger"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 

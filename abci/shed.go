@@ -7,8 +7,8 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/fairmempool"
-	"github.com/fairbind/fairbind/internal/ledger"
-	"github.com/fairbind/fairbind/internal/wire"
+	"github.com/fairbind/fairbind/internal/attest/wire"
+	"github.com/fairbind/fairbind/internal/state/ledger"
 )
 
 // check is the ledger's Check, but after one refusal as busy it expects more. A

@@ -7,7 +7,7 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/config"
-	"github.com/fairbind/fairbind/internal/abcitest"
+	"github.com/fairbind/fairbind/internal/lab/abcitest"
 )
 
 func TestAFloodIsRefusedAtAGlance(t *testing.T) {

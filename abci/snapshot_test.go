@@ -12,9 +12,9 @@ import (
 	"github.com/fairbind/fairbind/abci"
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/config"
-	"github.com/fairbind/fairbind/internal/abcitest"
-	"github.com/fairbind/fairbind/internal/store"
-	"github.com/fairbind/fairbind/internal/wire"
+	"github.com/fairbind/fairbind/internal/attest/wire"
+	"github.com/fairbind/fairbind/internal/lab/abcitest"
+	"github.com/fairbind/fairbind/internal/state/store"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 

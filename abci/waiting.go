@@ -10,7 +10,7 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/fairmempool"
-	"github.com/fairbind/fairbind/internal/store"
+	"github.com/fairbind/fairbind/internal/state/store"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 	fairpb "github.com/fairbind/fairbind/proto/fairmempool/v1"
 )

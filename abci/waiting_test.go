@@ -10,8 +10,8 @@ import (
 	"github.com/fairbind/fairbind/abci"
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/config"
-	"github.com/fairbind/fairbind/internal/abcitest"
-	"github.com/fairbind/fairbind/internal/store"
+	"github.com/fairbind/fairbind/internal/lab/abcitest"
+	"github.com/fairbind/fairbind/internal/state/store"
 )
 
 func storeHolds(n *abcitest.Node, c *authz.Command) bool {

@@ -8,9 +8,9 @@ import (
 	"testing"
 
 	"github.com/fairbind/fairbind/authz"
-	"github.com/fairbind/fairbind/internal/abcitest"
-	"github.com/fairbind/fairbind/internal/store"
-	"github.com/fairbind/fairbind/internal/wire"
+	"github.com/fairbind/fairbind/internal/attest/wire"
+	"github.com/fairbind/fairbind/internal/lab/abcitest"
+	"github.com/fairbind/fairbind/internal/state/store"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 

@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/fairbind/fairbind/authz"
-	"github.com/fairbind/fairbind/internal/abcitest"
+	"github.com/fairbind/fairbind/internal/lab/abcitest"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/fairbind/fairbind/internal/witness"
+	"github.com/fairbind/fairbind/internal/attest/witness"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 

@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"fmt"
 
-	"github.com/fairbind/fairbind/internal/witness"
+	"github.com/fairbind/fairbind/internal/attest/witness"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 

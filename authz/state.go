@@ -9,7 +9,7 @@ import (
 
 	cmted25519 "github.com/cometbft/cometbft/crypto/ed25519"
 
-	"github.com/fairbind/fairbind/internal/wire"
+	"github.com/fairbind/fairbind/internal/attest/wire"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 

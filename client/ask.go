@@ -8,8 +8,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/fairbind/fairbind/internal/rpc"
-	"github.com/fairbind/fairbind/internal/wire"
+	"github.com/fairbind/fairbind/internal/attest/wire"
+	"github.com/fairbind/fairbind/internal/remote/rpc"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 

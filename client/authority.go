@@ -18,8 +18,8 @@ import (
 	"golang.org/x/text/unicode/norm"
 
 	"github.com/fairbind/fairbind/authz"
-	"github.com/fairbind/fairbind/internal/grantwire"
-	"github.com/fairbind/fairbind/internal/route"
+	"github.com/fairbind/fairbind/internal/remote/grantwire"
+	"github.com/fairbind/fairbind/internal/remote/route"
 )
 
 // An authority's refusals. They rest on its word, which is its owner's.

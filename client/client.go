@@ -21,10 +21,10 @@ import (
 	cmttypes "github.com/cometbft/cometbft/types"
 	lru "github.com/hashicorp/golang-lru/v2"
 
-	"github.com/fairbind/fairbind/internal/proof"
-	"github.com/fairbind/fairbind/internal/rpc"
-	"github.com/fairbind/fairbind/internal/settings"
-	"github.com/fairbind/fairbind/internal/wire"
+	"github.com/fairbind/fairbind/internal/attest/proof"
+	"github.com/fairbind/fairbind/internal/attest/wire"
+	"github.com/fairbind/fairbind/internal/base/settings"
+	"github.com/fairbind/fairbind/internal/remote/rpc"
 )
 
 const (

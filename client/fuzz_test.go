@@ -9,7 +9,7 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/abcitest"
+	"github.com/fairbind/fairbind/internal/lab/abcitest"
 )
 
 // Whatever verifies is one of the receipts that the validator signed for.

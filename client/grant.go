@@ -8,8 +8,8 @@ import (
 	"fmt"
 
 	"github.com/fairbind/fairbind/authz"
-	"github.com/fairbind/fairbind/internal/userfile"
-	"github.com/fairbind/fairbind/internal/witness"
+	"github.com/fairbind/fairbind/internal/attest/witness"
+	"github.com/fairbind/fairbind/internal/base/userfile"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 

@@ -19,9 +19,9 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/proof"
-	"github.com/fairbind/fairbind/internal/rpc"
-	"github.com/fairbind/fairbind/internal/wire"
+	"github.com/fairbind/fairbind/internal/attest/proof"
+	"github.com/fairbind/fairbind/internal/attest/wire"
+	"github.com/fairbind/fairbind/internal/remote/rpc"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 

@@ -7,8 +7,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/fairbind/fairbind/internal/links"
-	"github.com/fairbind/fairbind/internal/proof"
+	"github.com/fairbind/fairbind/internal/attest/proof"
+	"github.com/fairbind/fairbind/internal/remote/links"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 

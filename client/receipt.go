@@ -14,9 +14,9 @@ import (
 	"time"
 
 	"github.com/fairbind/fairbind/authz"
-	"github.com/fairbind/fairbind/internal/proof"
-	"github.com/fairbind/fairbind/internal/userfile"
-	"github.com/fairbind/fairbind/internal/wire"
+	"github.com/fairbind/fairbind/internal/attest/proof"
+	"github.com/fairbind/fairbind/internal/attest/wire"
+	"github.com/fairbind/fairbind/internal/base/userfile"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 

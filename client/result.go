@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"github.com/fairbind/fairbind/authz"
-	"github.com/fairbind/fairbind/internal/rpc"
+	"github.com/fairbind/fairbind/internal/remote/rpc"
 )
 
 // A Result is what became of a command.

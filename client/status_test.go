@@ -6,7 +6,7 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/policyfile"
+	"github.com/fairbind/fairbind/internal/owner/policyfile"
 )
 
 func TestStatusNeverShowsALapsedHoldAsLive(t *testing.T) {

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/fairbind/fairbind/authz"
-	"github.com/fairbind/fairbind/internal/rpc"
+	"github.com/fairbind/fairbind/internal/remote/rpc"
 )
 
 const (

@@ -17,7 +17,7 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/fairbind/fairbind/authz"
-	"github.com/fairbind/fairbind/internal/callwire"
+	"github.com/fairbind/fairbind/internal/remote/callwire"
 )
 
 // Transport is an http.RoundTripper that calls an API through a gateway. For

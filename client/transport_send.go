@@ -11,7 +11,7 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/fairbind/fairbind/internal/callwire"
+	"github.com/fairbind/fairbind/internal/remote/callwire"
 )
 
 // A delivery is the body of an upstream's answer. When the connection breaks it

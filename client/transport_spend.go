@@ -8,7 +8,7 @@ import (
 	"fmt"
 
 	"github.com/fairbind/fairbind/authz"
-	"github.com/fairbind/fairbind/internal/callwire"
+	"github.com/fairbind/fairbind/internal/remote/callwire"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 

@@ -12,8 +12,8 @@ import (
 	cmtstrings "github.com/cometbft/cometbft/libs/strings"
 	"github.com/cometbft/cometbft/privval"
 
-	"github.com/fairbind/fairbind/internal/address"
-	"github.com/fairbind/fairbind/internal/keyring"
+	"github.com/fairbind/fairbind/internal/base/address"
+	"github.com/fairbind/fairbind/internal/base/keyring"
 )
 
 // ValidateAlone is the part of Validate that needs no genesis. It names the

@@ -10,7 +10,7 @@ import (
 	cmtconfig "github.com/cometbft/cometbft/config"
 
 	"github.com/fairbind/fairbind/authz"
-	"github.com/fairbind/fairbind/internal/settings"
+	"github.com/fairbind/fairbind/internal/base/settings"
 )
 
 // Admission keeps one agent or one policy from taking a validator's whole

@@ -15,7 +15,7 @@ import (
 	cmttypes "github.com/cometbft/cometbft/types"
 
 	"github.com/fairbind/fairbind/fairmempool"
-	"github.com/fairbind/fairbind/internal/abcitest"
+	"github.com/fairbind/fairbind/internal/lab/abcitest"
 )
 
 // command reads a name and then words: "x:k" and "s:k" are exclusive and shared

@@ -9,7 +9,7 @@ import (
 	"io/fs"
 	"os"
 
-	"github.com/fairbind/fairbind/internal/userfile"
+	"github.com/fairbind/fairbind/internal/base/userfile"
 )
 
 // An Arrival is one journal record: when a command was received, or when a

@@ -7,7 +7,7 @@ import (
 
 	"github.com/cometbft/cometbft/crypto"
 
-	"github.com/fairbind/fairbind/internal/wire"
+	"github.com/fairbind/fairbind/internal/attest/wire"
 	pb "github.com/fairbind/fairbind/proto/fairmempool/v1"
 )
 

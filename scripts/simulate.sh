@@ -12,5 +12,5 @@ if [[ $# -gt 2 || ! $count =~ ^[1-9][0-9]{0,8}$ || ! $first =~ ^(0|[1-9][0-9]{0,
 	exit 2
 fi
 # Without a package argument, go test streams the output and caches no result.
-cd "$(dirname "$0")/../internal/sim"
+cd "$(dirname "$0")/../internal/lab/sim"
 exec go test -timeout 0 -run '^TestSchedules$' -sim.progress -sim.count "$count" -sim.first "$first"

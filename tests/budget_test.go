@@ -15,7 +15,7 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/abcitest"
+	"github.com/fairbind/fairbind/internal/lab/abcitest"
 )
 
 // A pool is a budget behind a running authority, with agents in this process.

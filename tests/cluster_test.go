@@ -15,9 +15,9 @@ import (
 	cmttypes "github.com/cometbft/cometbft/types"
 
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/node"
-	"github.com/fairbind/fairbind/internal/rpc"
-	"github.com/fairbind/fairbind/internal/testnet"
+	"github.com/fairbind/fairbind/internal/lab/testnet"
+	"github.com/fairbind/fairbind/internal/remote/rpc"
+	"github.com/fairbind/fairbind/internal/validator/node"
 )
 
 var everyNode = []int{0, 1, 2, 3}

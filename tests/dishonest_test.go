@@ -11,8 +11,8 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/fairmempool"
-	"github.com/fairbind/fairbind/internal/rpc"
-	"github.com/fairbind/fairbind/internal/testnet"
+	"github.com/fairbind/fairbind/internal/lab/testnet"
+	"github.com/fairbind/fairbind/internal/remote/rpc"
 )
 
 // reportsIn returns the reports that a block carries, by node.

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/callwire"
+	"github.com/fairbind/fairbind/internal/remote/callwire"
 )
 
 // losing passes each attempt's answer through the next of the faults.

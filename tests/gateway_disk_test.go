@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/gateway"
+	"github.com/fairbind/fairbind/internal/guard/gateway"
 )
 
 // A failingStore fails its nth write, before or after it persists. If it dies,

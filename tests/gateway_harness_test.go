@@ -18,11 +18,11 @@ import (
 	"testing"
 
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/callwire"
-	"github.com/fairbind/fairbind/internal/gateway"
-	"github.com/fairbind/fairbind/internal/keyring"
-	"github.com/fairbind/fairbind/internal/policy"
-	"github.com/fairbind/fairbind/internal/policyfile"
+	"github.com/fairbind/fairbind/internal/base/keyring"
+	"github.com/fairbind/fairbind/internal/guard/gateway"
+	"github.com/fairbind/fairbind/internal/owner/policy"
+	"github.com/fairbind/fairbind/internal/owner/policyfile"
+	"github.com/fairbind/fairbind/internal/remote/callwire"
 )
 
 // A countingAPI is an upstream that remembers every request.

@@ -7,7 +7,7 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/policy"
+	"github.com/fairbind/fairbind/internal/owner/policy"
 )
 
 func (g *guarded) reserve(t *testing.T, transport *client.Transport, amount uint64) client.ID {

@@ -18,10 +18,10 @@ import (
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/config"
-	"github.com/fairbind/fairbind/internal/abcitest"
-	"github.com/fairbind/fairbind/internal/callwire"
-	"github.com/fairbind/fairbind/internal/rpc"
-	"github.com/fairbind/fairbind/internal/testnet"
+	"github.com/fairbind/fairbind/internal/lab/abcitest"
+	"github.com/fairbind/fairbind/internal/lab/testnet"
+	"github.com/fairbind/fairbind/internal/remote/callwire"
+	"github.com/fairbind/fairbind/internal/remote/rpc"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 

@@ -14,7 +14,7 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/callwire"
+	"github.com/fairbind/fairbind/internal/remote/callwire"
 )
 
 // callAtOnce runs "fairbind call" with each list of arguments, and returns the

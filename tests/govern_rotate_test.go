@@ -9,7 +9,7 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/keyring"
+	"github.com/fairbind/fairbind/internal/base/keyring"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 

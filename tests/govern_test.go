@@ -15,10 +15,10 @@ import (
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/config"
-	"github.com/fairbind/fairbind/internal/govern"
-	"github.com/fairbind/fairbind/internal/keyring"
-	"github.com/fairbind/fairbind/internal/rpc"
-	"github.com/fairbind/fairbind/internal/wire"
+	"github.com/fairbind/fairbind/internal/attest/wire"
+	"github.com/fairbind/fairbind/internal/base/keyring"
+	"github.com/fairbind/fairbind/internal/remote/rpc"
+	"github.com/fairbind/fairbind/internal/validator/govern"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 

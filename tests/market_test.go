@@ -7,9 +7,9 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/policy"
-	"github.com/fairbind/fairbind/internal/policyfile"
-	"github.com/fairbind/fairbind/internal/rpc"
+	"github.com/fairbind/fairbind/internal/owner/policy"
+	"github.com/fairbind/fairbind/internal/owner/policyfile"
+	"github.com/fairbind/fairbind/internal/remote/rpc"
 )
 
 const (

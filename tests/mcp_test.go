@@ -19,7 +19,7 @@ import (
 	"github.com/modelcontextprotocol/go-sdk/mcp"
 
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/mcpserver"
+	"github.com/fairbind/fairbind/internal/guard/mcpserver"
 )
 
 // A model is the SDK's client, which fails on any output that is not the protocol.

@@ -18,11 +18,11 @@ import (
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/config"
-	"github.com/fairbind/fairbind/internal/node"
-	"github.com/fairbind/fairbind/internal/policy"
-	"github.com/fairbind/fairbind/internal/policyfile"
-	"github.com/fairbind/fairbind/internal/rpc"
-	"github.com/fairbind/fairbind/internal/testnet"
+	"github.com/fairbind/fairbind/internal/lab/testnet"
+	"github.com/fairbind/fairbind/internal/owner/policy"
+	"github.com/fairbind/fairbind/internal/owner/policyfile"
+	"github.com/fairbind/fairbind/internal/remote/rpc"
+	"github.com/fairbind/fairbind/internal/validator/node"
 )
 
 // The parts that a stage's nodes play.

@@ -14,7 +14,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/fairbind/fairbind/internal/operator"
+	"github.com/fairbind/fairbind/internal/validator/operator"
 )
 
 // An organisation has a home from "fairbind init".

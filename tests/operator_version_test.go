@@ -19,11 +19,11 @@ func TestOperatorVersion(t *testing.T) {
 		t.Errorf("got %+v", got)
 	}
 	sources := map[string][2]string{
-		"store": {"internal/store/store.go", "Format"}, "card": {"internal/operator/card.go", "CardFormat"},
-		"call": {"internal/callwire/callwire.go", "Format"}, "journal": {"fairmempool/journal.go", "journalFormat"},
+		"store": {"internal/state/store/store.go", "Format"}, "card": {"internal/validator/operator/card.go", "CardFormat"},
+		"call": {"internal/remote/callwire/callwire.go", "Format"}, "journal": {"fairmempool/journal.go", "journalFormat"},
 		"snapshot": {"abci/snapshot.go", "snapshotFormat"}, "genesis": {"config/genesis.go", "genesisFormat"},
 		"envelope": {"fairmempool/envelope.go", "envelopeVersion"}, "grant": {"client/grant.go", "grantFormat"},
-		"receipt": {"client/receipt.go", "receiptFormat"}, "key": {"internal/keyring/keyfile.go", "format"},
+		"receipt": {"client/receipt.go", "receiptFormat"}, "key": {"internal/base/keyring/keyfile.go", "format"},
 	}
 	if len(got.Formats) != len(sources) {
 		t.Errorf("the formats are %v", got.Formats)

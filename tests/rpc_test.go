@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/fairbind/fairbind/authz"
-	"github.com/fairbind/fairbind/internal/keyring"
+	"github.com/fairbind/fairbind/internal/base/keyring"
 )
 
 func TestBroadcastTxCommitTellsTheVerdict(t *testing.T) {

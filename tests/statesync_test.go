@@ -17,9 +17,9 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/operator"
-	"github.com/fairbind/fairbind/internal/rpc"
-	"github.com/fairbind/fairbind/internal/testnet"
+	"github.com/fairbind/fairbind/internal/lab/testnet"
+	"github.com/fairbind/fairbind/internal/remote/rpc"
+	"github.com/fairbind/fairbind/internal/validator/operator"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 

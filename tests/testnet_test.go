@@ -15,7 +15,7 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/keyring"
+	"github.com/fairbind/fairbind/internal/base/keyring"
 )
 
 func TestRestartLosesNothing(t *testing.T) {

@@ -8,8 +8,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fairbind/fairbind/config"
-	"github.com/fairbind/fairbind/internal/audit"
-	"github.com/fairbind/fairbind/internal/rpc"
+	"github.com/fairbind/fairbind/internal/inspect/audit"
+	"github.com/fairbind/fairbind/internal/remote/rpc"
 )
 
 func (c *cli) auditCommand() *cobra.Command {

@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/fairbind/fairbind/internal/authority"
-	"github.com/fairbind/fairbind/internal/httpserve"
+	"github.com/fairbind/fairbind/internal/base/httpserve"
+	"github.com/fairbind/fairbind/internal/owner/authority"
 )
 
 func (c *cli) authorityCommand() *cobra.Command {

@@ -13,7 +13,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/fairbind/fairbind/internal/bench"
+	"github.com/fairbind/fairbind/internal/lab/bench"
 )
 
 // benchWithin leaves some of five minutes for a last pair that is slow.

@@ -13,7 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/keyring"
+	"github.com/fairbind/fairbind/internal/base/keyring"
 )
 
 // cli is the state of one run: the flags that commands share, and the output.

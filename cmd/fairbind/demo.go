@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/fairbind/fairbind/internal/demo"
+	"github.com/fairbind/fairbind/internal/lab/demo"
 )
 
 func (c *cli) demoCommand() *cobra.Command {

@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/explain"
+	"github.com/fairbind/fairbind/internal/inspect/explain"
 )
 
 func (c *cli) explainCommand() *cobra.Command {

@@ -14,11 +14,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/callwire"
-	"github.com/fairbind/fairbind/internal/gateway"
-	"github.com/fairbind/fairbind/internal/httpserve"
-	"github.com/fairbind/fairbind/internal/keyring"
-	"github.com/fairbind/fairbind/internal/userfile"
+	"github.com/fairbind/fairbind/internal/base/httpserve"
+	"github.com/fairbind/fairbind/internal/base/keyring"
+	"github.com/fairbind/fairbind/internal/base/userfile"
+	"github.com/fairbind/fairbind/internal/guard/gateway"
+	"github.com/fairbind/fairbind/internal/remote/callwire"
 )
 
 const (

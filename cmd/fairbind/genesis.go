@@ -12,8 +12,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fairbind/fairbind/config"
-	"github.com/fairbind/fairbind/internal/operator"
-	"github.com/fairbind/fairbind/internal/proof"
+	"github.com/fairbind/fairbind/internal/attest/proof"
+	"github.com/fairbind/fairbind/internal/validator/operator"
 )
 
 func (c *cli) genesisCommand() *cobra.Command {

@@ -12,9 +12,9 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/policy"
-	"github.com/fairbind/fairbind/internal/policyfile"
-	"github.com/fairbind/fairbind/internal/userfile"
+	"github.com/fairbind/fairbind/internal/base/userfile"
+	"github.com/fairbind/fairbind/internal/owner/policy"
+	"github.com/fairbind/fairbind/internal/owner/policyfile"
 )
 
 // amountFlag reads decimal only; the stock integer flags read 0100 as octal.

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/fairbind/fairbind/internal/operator"
+	"github.com/fairbind/fairbind/internal/validator/operator"
 )
 
 func (c *cli) initCommand() *cobra.Command {

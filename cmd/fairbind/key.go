@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/fairbind/fairbind/internal/keyring"
+	"github.com/fairbind/fairbind/internal/base/keyring"
 )
 
 type keyInfo struct {

@@ -8,8 +8,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fairbind/fairbind/authz"
-	"github.com/fairbind/fairbind/internal/grantwire"
-	"github.com/fairbind/fairbind/internal/mcpserver"
+	"github.com/fairbind/fairbind/internal/guard/mcpserver"
+	"github.com/fairbind/fairbind/internal/remote/grantwire"
 )
 
 func (c *cli) mcpCommand() *cobra.Command {

@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/fairbind/fairbind/internal/ordercase"
-	"github.com/fairbind/fairbind/internal/userfile"
+	"github.com/fairbind/fairbind/internal/base/userfile"
+	"github.com/fairbind/fairbind/internal/inspect/ordercase"
 )
 
 func (c *cli) orderCommand() *cobra.Command {

@@ -10,7 +10,7 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/userfile"
+	"github.com/fairbind/fairbind/internal/base/userfile"
 )
 
 var hints = map[authz.Outcome]string{

@@ -11,9 +11,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/keyring"
-	"github.com/fairbind/fairbind/internal/policy"
-	"github.com/fairbind/fairbind/internal/policyfile"
+	"github.com/fairbind/fairbind/internal/base/keyring"
+	"github.com/fairbind/fairbind/internal/owner/policy"
+	"github.com/fairbind/fairbind/internal/owner/policyfile"
 )
 
 func (c *cli) rotateCommand() *cobra.Command {

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/fairbind/fairbind/internal/httpserve"
+	"github.com/fairbind/fairbind/internal/base/httpserve"
 )
 
 // listenFlags adds the flags of a command that serves HTTP.

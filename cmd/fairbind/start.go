@@ -20,10 +20,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fairbind/fairbind/config"
-	"github.com/fairbind/fairbind/internal/address"
-	"github.com/fairbind/fairbind/internal/node"
-	"github.com/fairbind/fairbind/internal/operator"
-	"github.com/fairbind/fairbind/internal/userfile"
+	"github.com/fairbind/fairbind/internal/base/address"
+	"github.com/fairbind/fairbind/internal/base/userfile"
+	"github.com/fairbind/fairbind/internal/validator/node"
+	"github.com/fairbind/fairbind/internal/validator/operator"
 )
 
 // settingFlags are short for --set.

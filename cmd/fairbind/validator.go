@@ -12,9 +12,9 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/govern"
-	"github.com/fairbind/fairbind/internal/operator"
-	"github.com/fairbind/fairbind/internal/userfile"
+	"github.com/fairbind/fairbind/internal/base/userfile"
+	"github.com/fairbind/fairbind/internal/validator/govern"
+	"github.com/fairbind/fairbind/internal/validator/operator"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 

@@ -11,7 +11,7 @@ import (
 
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/config"
-	"github.com/fairbind/fairbind/internal/join"
+	"github.com/fairbind/fairbind/internal/validator/join"
 )
 
 // nodeHome reads the settings of the node in the home, and the client.toml beside them.

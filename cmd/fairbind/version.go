@@ -12,11 +12,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/fairbind/fairbind/internal/callwire"
-	"github.com/fairbind/fairbind/internal/keyring"
-	"github.com/fairbind/fairbind/internal/ledger"
-	"github.com/fairbind/fairbind/internal/operator"
-	"github.com/fairbind/fairbind/internal/store"
+	"github.com/fairbind/fairbind/internal/base/keyring"
+	"github.com/fairbind/fairbind/internal/remote/callwire"
+	"github.com/fairbind/fairbind/internal/state/ledger"
+	"github.com/fairbind/fairbind/internal/state/store"
+	"github.com/fairbind/fairbind/internal/validator/operator"
 )
 
 // version is set by scripts/release.sh. Other builds have the module's.

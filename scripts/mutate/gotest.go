@@ -17,7 +17,7 @@ import (
 
 // suites are the arguments of go test. The simulator runs its whole quick set.
 var suites = [][]string{
-	{"-run", "^TestSchedules$", "./internal/sim"},
+	{"-run", "^TestSchedules$", "./internal/lab/sim"},
 	{"-short", "./abci", "./authz", "./fairmempool"},
 }
 

@@ -6,7 +6,7 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/fairbind/fairbind/internal/sim/checker"
+	"github.com/fairbind/fairbind/internal/lab/sim/checker"
 )
 
 // A mutant is the product with one safeguard taken out.

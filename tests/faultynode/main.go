@@ -16,9 +16,9 @@ import (
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/fairmempool"
-	"github.com/fairbind/fairbind/internal/node"
-	"github.com/fairbind/fairbind/internal/store"
-	"github.com/fairbind/fairbind/internal/testnet"
+	"github.com/fairbind/fairbind/internal/lab/testnet"
+	"github.com/fairbind/fairbind/internal/state/store"
+	"github.com/fairbind/fairbind/internal/validator/node"
 )
 
 func main() {

@@ -11,7 +11,7 @@ import (
 
 	abci "github.com/cometbft/cometbft/abci/types"
 
-	"github.com/fairbind/fairbind/internal/node"
+	"github.com/fairbind/fairbind/internal/validator/node"
 )
 
 // A corrupter is one of several nodes that share a folder. CometBFT picks a

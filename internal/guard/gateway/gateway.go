@@ -1,0 +1,240 @@
+// Package gateway is a reverse proxy that forwards a request only with the
+// receipt of a use that is bound to it, and at most once.
+package gateway
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"io"
+	"net/http"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/fairbind/fairbind/client"
+	"github.com/fairbind/fairbind/internal/attest/proof"
+	"github.com/fairbind/fairbind/internal/remote/callwire"
+	"github.com/fairbind/fairbind/internal/remote/links"
+)
+
+const (
+	// agentPatience is how long an agent has to send its body, and to take each
+	// part of the answer.
+	agentPatience = time.Minute
+	sweepEvery    = time.Minute
+)
+
+// A Store is a gateway's memory. A write that returns nil is durable; one that
+// fails may or may not have happened.
+type Store interface {
+	Identity() Identity
+	Record(use client.ID) (r Record, found bool, err error)
+	Put(use client.ID, r Record) error
+	Forget(use client.ID) error
+	NewAnswer(use client.ID) (Spool, error)
+	OpenAnswer(use client.ID) (*os.File, error)
+	// Sweep drops the answers that are past the limits.
+	Sweep() error
+}
+
+// A Spool is an answer that can be read while it is being written. Close
+// discards it, unless Keep has made it durable.
+type Spool interface {
+	io.WriteCloser
+	io.ReaderAt
+	Keep() error
+}
+
+// A Gateway is an http.Handler.
+type Gateway struct {
+	opts     Options
+	store    Store
+	trust    *links.Follower
+	terms    callwire.Terms
+	upstream *upstream
+	slots    *slots
+
+	mu sync.Mutex
+	// turns has a channel for each use that a request is working on. Only that
+	// request touches the use's record.
+	turns map[client.ID]chan struct{}
+}
+
+// New returns a gateway that honours the owners pinned in its store.
+func New(opts Options, store Store) (*Gateway, error) {
+	if err := opts.Validate(); err != nil {
+		return nil, err
+	}
+	self := store.Identity()
+	if len(self.Owners) == 0 {
+		return nil, errors.New("no owner is pinned")
+	}
+	g := &Gateway{
+		opts: opts, store: store,
+		slots: &slots{limits: opts.Limits, byAgent: map[string]int{}}, turns: map[client.ID]chan struct{}{},
+		terms: callwire.Terms{
+			Format: callwire.Format, ID: self.ID, Instance: self.Instance, ChainID: self.ChainID, Policy: self.Policy,
+			Owners: self.Owners, MaxBodyBytes: opts.MaxBodyBytes, TimeoutMs: opts.Timeout.Milliseconds(),
+		},
+	}
+	g.terms.Headers, g.terms.BoundHeaders = forwarded(opts)
+	trust, err := proof.ParseTrust(self.ChainID, opts.Chain.Trust)
+	if err != nil {
+		return nil, err
+	}
+	if g.trust, err = links.NewFollower(trust, opts.Chain.Nodes); err != nil {
+		return nil, err
+	}
+	g.upstream, err = newUpstream(opts)
+	return g, err
+}
+
+// Tidy drops answers as they grow old, until the context ends.
+func (g *Gateway) Tidy(ctx context.Context) {
+	tick := time.NewTicker(sweepEvery)
+	defer tick.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-tick.C:
+			g.sweep()
+		}
+	}
+}
+
+func (g *Gateway) sweep() {
+	if err := g.store.Sweep(); err != nil {
+		g.opts.Log.Error("could not drop old answers", "reason", err.Error())
+	}
+}
+
+// A problem is an answer of the gateway's own.
+type problem struct {
+	status  int
+	outcome string
+	// text is for the agent, and cause for the operator alone.
+	text  string
+	cause error
+}
+
+func refuse(status int, err error) *problem {
+	return &problem{status: status, outcome: callwire.Refused, text: err.Error()}
+}
+
+func unavailable(text string, cause error) *problem {
+	return &problem{http.StatusServiceUnavailable, callwire.Unavailable, text, cause}
+}
+
+func unknown(why string, cause error) *problem {
+	text := "outcome unknown: " + why + "; the request may have taken effect, and will not be sent again"
+	return &problem{http.StatusBadGateway, callwire.Unknown, text, cause}
+}
+
+func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if r.URL.Path == callwire.TermsPath && r.Method == http.MethodGet {
+		query := r.URL.Query()
+		terms := g.termsFor(query.Get("request"))
+		if terms.Unavailable = g.slots.full(query.Get("agent")); terms.Unavailable == "" && !g.upstream.reachable(r.Context(), g.opts.Log) {
+			terms.Unavailable = "the gateway cannot reach its upstream"
+		}
+		writeJSON(w, http.StatusOK, terms)
+		return
+	}
+	log := g.opts.Log
+	u, p := g.verify(r)
+	if p == nil {
+		log = log.With("use", u.id.String(), "agent", u.agent, "amount", u.amount)
+		p = g.serve(&exchange{Gateway: g, use: u, w: w, r: r, log: log})
+	}
+	if p == nil {
+		return
+	}
+	if p.cause != nil {
+		log.Error(p.outcome, "reason", p.text, "cause", p.cause.Error())
+	} else {
+		log.Info(p.outcome, "reason", p.text)
+	}
+	w.Header().Set(callwire.OutcomeHeader, p.outcome)
+	writeJSON(w, p.status, callwire.Problem{Outcome: p.outcome, Error: p.text})
+}
+
+func (g *Gateway) termsFor(request string) callwire.Terms {
+	terms := g.terms
+	terms.Cost = costOf(g.opts.Costs, request)
+	return terms
+}
+
+func writeJSON[T callwire.Terms | callwire.Problem](w http.ResponseWriter, status int, value T) {
+	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("Cache-Control", "no-store")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(agentWriter{w}).Encode(value) // the peer may be gone
+}
+
+// takeTurn waits until no other request works on a use. It returns nil if the
+// context ends first. The function that it returns may be called again.
+func (g *Gateway) takeTurn(ctx context.Context, use client.ID) (done func()) {
+	mine := make(chan struct{})
+	for {
+		g.mu.Lock()
+		other, taken := g.turns[use]
+		if !taken {
+			g.turns[use] = mine
+		}
+		g.mu.Unlock()
+		if !taken {
+			break
+		}
+		select {
+		case <-other:
+		case <-ctx.Done():
+			return nil
+		}
+	}
+	return sync.OnceFunc(func() {
+		g.mu.Lock()
+		defer g.mu.Unlock()
+		delete(g.turns, use)
+		close(mine)
+	})
+}
+
+// serve keeps a body only in the use's turn, so that one receipt cannot fill the
+// gateway's memory however often it is sent. A use that is on record or short of
+// the cost takes no slot: an agent may have any number of those.
+func (g *Gateway) serve(x *exchange) *problem {
+	endTurn := g.takeTurn(x.r.Context(), x.use.id)
+	if endTurn == nil {
+		return unavailable("the request ended while an earlier copy of it was being served", nil)
+	}
+	defer endTurn()
+	x.endTurn = endTurn
+
+	record, found, err := g.store.Record(x.use.id)
+	if err != nil {
+		return unavailable("the gateway cannot read its records", err)
+	}
+	if found {
+		endTurn()
+		if p := x.readBody(io.Discard); p != nil {
+			return p
+		}
+		return x.replay(record)
+	}
+	// A cost that has risen since does not withhold a stored answer.
+	if err := g.termsFor(x.use.request).CheckAmount(x.use.amount); err != nil {
+		return refuse(http.StatusPaymentRequired, err)
+	}
+	if refusal := g.slots.take(x.use.agent); refusal != "" {
+		return unavailable(refusal, nil)
+	}
+	defer g.slots.free(x.use.agent)
+	var body bytes.Buffer
+	if p := x.readBody(&body); p != nil {
+		return p
+	}
+	return x.dispatch(body.Bytes())
+}

@@ -1,0 +1,152 @@
+package gateway
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/net/http/httpguts"
+
+	"github.com/fairbind/fairbind/client"
+	"github.com/fairbind/fairbind/internal/remote/callwire"
+)
+
+const (
+	idempotencyKey = "Idempotency-Key"
+	dialTimeout    = 10 * time.Second
+	// probeEvery is how long one trial connection speaks for the upstream.
+	probeEvery = time.Second
+	// maxHeadBytes bounds the status line and headers of an upstream's answer.
+	maxHeadBytes = 64 << 10
+)
+
+// usualHeaders go upstream. Any other might change what the request means, as
+// X-HTTP-Method-Override does, and so get around the action.
+var usualHeaders = []string{
+	"Accept", "Accept-Language", "Content-Encoding", "Content-Type", "User-Agent",
+	"If-Match", "If-Modified-Since", "If-None-Match", "If-Range", "If-Unmodified-Since", "Range",
+}
+
+// unboundHeaders are ones that HTTP libraries add by themselves, after a use is
+// bound, and that do not say what a request asks for.
+var unboundHeaders = []string{"accept-encoding", "user-agent"}
+
+// forwarded returns the names of the headers that go upstream, as Terms list them.
+func forwarded(opts Options) (all, bound []string) {
+	for _, name := range slices.Concat(usualHeaders, opts.PassHeaders) {
+		all = append(all, strings.ToLower(name))
+	}
+	slices.Sort(all)
+	all = slices.Compact(all)
+	return all, slices.DeleteFunc(slices.Clone(all), func(name string) bool { return slices.Contains(unboundHeaders, name) })
+}
+
+// ownHeader reports whether a header belongs to one connection, or to Fairbind.
+func ownHeader(name string) bool {
+	return strings.HasPrefix(name, callwire.Prefix) || strings.HasPrefix(name, "Proxy-") || slices.Contains([]string{
+		"Connection", "Content-Length", "Expect", "Host", "Keep-Alive", "Te", "Trailer", "Transfer-Encoding", "Upgrade",
+	}, name)
+}
+
+type upstream struct {
+	base                         *url.URL
+	transport                    *http.Transport
+	headers                      []string
+	credentialHeader, credential string
+
+	probing  sync.Mutex
+	probedAt time.Time
+	probeErr error
+}
+
+func newUpstream(opts Options) (*upstream, error) {
+	base, err := url.Parse(opts.Upstream)
+	if err != nil {
+		return nil, err
+	}
+	protocols := new(http.Protocols)
+	protocols.SetHTTP1(true)
+	return &upstream{
+		base: base, headers: slices.Concat(usualHeaders, opts.PassHeaders), credentialHeader: opts.CredentialHeader, credential: opts.Credential,
+		transport: &http.Transport{Protocols: protocols, DisableCompression: true, MaxResponseHeaderBytes: maxHeadBytes},
+	}, nil
+}
+
+// dial returns a connection for one request. Transport.RoundTrip must never be
+// used in its place: when a reused connection breaks, that silently sends any
+// request with an Idempotency-Key again.
+func (u *upstream) dial(ctx context.Context) (*http.ClientConn, error) {
+	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
+	defer cancel()
+	port := "80"
+	if u.base.Scheme == "https" {
+		port = "443"
+	}
+	return u.transport.NewClientConn(ctx, u.base.Scheme, net.JoinHostPort(u.base.Hostname(), cmp.Or(u.base.Port(), port)))
+}
+
+// reachable tries a connection, and sends nothing. Anyone may ask, so the result
+// is shared, and no asker's hanging up can spoil it.
+func (u *upstream) reachable(ctx context.Context, log *slog.Logger) bool {
+	u.probing.Lock()
+	defer u.probing.Unlock()
+	if time.Since(u.probedAt) >= probeEvery {
+		conn, err := u.dial(context.WithoutCancel(ctx))
+		if err == nil {
+			_ = conn.Close() // the upstream may have been first
+		} else if u.probeErr == nil {
+			log.Error("cannot reach the upstream", "reason", err.Error())
+		}
+		u.probedAt, u.probeErr = time.Now(), err
+	}
+	return u.probeErr == nil
+}
+
+func (u *upstream) request(ctx context.Context, in *http.Request, use client.ID, body []byte) (*http.Request, error) {
+	out, err := http.NewRequestWithContext(ctx, in.Method, u.base.String(), bytes.NewReader(body))
+	if err != nil {
+		return nil, err
+	}
+	out.URL.Path = strings.TrimSuffix(u.base.Path, "/") + cmp.Or(in.URL.Path, "/")
+	out.URL.RawPath = strings.TrimSuffix(u.base.EscapedPath(), "/") + cmp.Or(in.URL.EscapedPath(), "/")
+	out.URL.RawQuery, out.URL.ForceQuery = in.URL.RawQuery, in.URL.ForceQuery
+	out.GetBody, out.Close = nil, true
+	for _, name := range u.headers {
+		if value := callwire.HeaderValue(in.Header, name); value != "" {
+			out.Header.Set(name, value)
+		}
+	}
+	out.Header.Set(idempotencyKey, use.String())
+	if u.credential != "" {
+		out.Header.Set(u.credentialHeader, u.credential)
+	}
+	return out, nil
+}
+
+// answerHeader is what the agent may see. A cookie could let it past the gateway.
+func (u *upstream) answerHeader(res *http.Response) http.Header {
+	// An echo may leave out "Bearer". A short word would match by chance.
+	secret := u.credential[strings.LastIndex(u.credential, " ")+1:]
+	echoes := func(value string) bool {
+		return secret != "" && (value == u.credential || (len(secret) >= 8 && strings.Contains(value, secret)))
+	}
+	h := http.Header{}
+	for name, values := range res.Header {
+		if !ownHeader(name) && name != "Set-Cookie" && name != "Alt-Svc" && !slices.ContainsFunc(values, echoes) &&
+			!httpguts.HeaderValuesContainsToken(res.Header["Connection"], name) {
+			h[name] = values
+		}
+	}
+	if length, ok := res.Header["Content-Length"]; ok && res.Request.Method == http.MethodHead {
+		h["Content-Length"] = length
+	}
+	return h
+}

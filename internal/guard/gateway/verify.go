@@ -1,0 +1,111 @@
+package gateway
+
+import (
+	"bytes"
+	"context"
+	"crypto/ed25519"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"time"
+
+	"github.com/fairbind/fairbind/authz"
+	"github.com/fairbind/fairbind/client"
+	"github.com/fairbind/fairbind/internal/attest/proof"
+	"github.com/fairbind/fairbind/internal/attest/wire"
+	"github.com/fairbind/fairbind/internal/attest/witness"
+	"github.com/fairbind/fairbind/internal/remote/callwire"
+	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
+)
+
+// maxFactBytes is several times the length of a settlement.
+const maxFactBytes = 2048
+
+// A use has been proved, and is presented by its agent for a request that its
+// action allows. Its binding is checked once the body has been read.
+type use struct {
+	id            client.ID
+	agent         string
+	amount        uint64
+	request       string
+	salt, binding []byte
+}
+
+// verify judges all but the body.
+func (g *Gateway) verify(r *http.Request) (*use, *problem) {
+	request, err := callwire.Describe(r.Method, r.URL, r.Header)
+	if err != nil {
+		return nil, refuse(http.StatusBadRequest, err)
+	}
+	pass, err := callwire.ReadPass(r.Header)
+	if err != nil {
+		return nil, refuse(http.StatusForbidden, err)
+	}
+	fact, err := g.provenUse(r.Context(), pass)
+	if errors.Is(err, proof.ErrUntrusted) {
+		// The nodes may be behind or down, so this is not final.
+		return nil, unavailable("the receipt is signed by a validator set that the gateway cannot link to one that it trusts", nil)
+	}
+	if err == nil {
+		err = g.entitled(fact, pass, request)
+	}
+	if err != nil {
+		return nil, refuse(http.StatusForbidden, err)
+	}
+	s := fact.GetSettlement()
+	return &use{client.ID(fact.Tx), hex.EncodeToString(s.Holder.Agent), s.Amount, request, pass.ActionSalt, s.Binding}, nil
+}
+
+func (g *Gateway) provenUse(ctx context.Context, pass *callwire.Pass) (*pb.Fact, error) {
+	fact := new(pb.Fact)
+	if len(pass.Fact) > maxFactBytes || wire.Decode(pass.Fact, fact) != nil || authz.Outcome(fact.GetSettlement().GetOutcome()) != authz.Used ||
+		len(fact.Tx) != len(client.ID{}) || len(fact.GetSettlement().GetHolder().GetAgent()) != ed25519.PublicKeySize {
+		return nil, errors.New("the receipt is not of a use")
+	}
+	p, err := proof.Decode(pass.Proof)
+	if err == nil {
+		err = g.trust.Check(ctx, p, authz.Key(fact), pass.Fact)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("the receipt does not verify: %w", err)
+	}
+	return fact, nil
+}
+
+func (g *Gateway) entitled(fact *pb.Fact, pass *callwire.Pass, request string) error {
+	s := fact.GetSettlement()
+	switch {
+	case !ed25519.Verify(s.Holder.Agent, callwire.Signed(g.terms.ChainID, fact.Tx, s.Binding), pass.Signature):
+		return errors.New("the request is not signed by the agent of the use")
+	case s.Holder.Policy != g.terms.Policy:
+		return fmt.Errorf("the use is under policy %q, and this gateway guards %q", s.Holder.Policy, g.terms.Policy)
+	case !bytes.Equal(witness.ActionID(pass.ActionSalt, string(pass.Action)), s.Holder.Action):
+		return errors.New("the action's text and salt are not those of the use")
+	}
+	if err := g.terms.CheckOwner(hex.EncodeToString(s.Owner)); err != nil {
+		return err
+	}
+	return callwire.CheckAction(string(pass.Action), request)
+}
+
+// readBody copies the body, and fails unless the use is bound to this very request.
+func (x *exchange) readBody(to io.Writer) *problem {
+	// The wait for the turn may have used up the server's deadline.
+	_ = http.NewResponseController(x.w).SetReadDeadline(time.Now().Add(agentPatience)) // the read fails if this does
+	sum := sha256.New()
+	_, err := io.Copy(io.MultiWriter(sum, to), http.MaxBytesReader(x.w, x.r.Body, x.opts.MaxBodyBytes))
+	if _, over := errors.AsType[*http.MaxBytesError](err); over {
+		return refuse(http.StatusRequestEntityTooLarge, fmt.Errorf("the body is over the limit of %d bytes", x.opts.MaxBodyBytes))
+	}
+	if err != nil {
+		return unavailable("the body did not arrive whole", nil)
+	}
+	_ = http.NewResponseController(x.w).SetReadDeadline(time.Time{}) // the peer may be gone
+	if !bytes.Equal(x.terms.Binding(x.use.salt, x.use.request, x.r.Header, [sha256.Size]byte(sum.Sum(nil))), x.use.binding) {
+		return refuse(http.StatusForbidden, errors.New("the use is bound to another request, or to another gateway"))
+	}
+	return nil
+}

@@ -1,0 +1,153 @@
+package abcitest
+
+import (
+	"cmp"
+	"crypto/ed25519"
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/fairbind/fairbind/authz"
+	"github.com/fairbind/fairbind/internal/attest/wire"
+	"github.com/fairbind/fairbind/internal/attest/witness"
+	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
+)
+
+// Key returns the private key that goes by a name.
+func Key(name string) ed25519.PrivateKey {
+	key, ok := keys.Load(name)
+	if !ok {
+		key = ed25519.NewKeyFromSeed(wire.Hash("abcitest/key", []byte(name)))
+		keys.Store(name, key)
+	}
+	return slices.Clone(key.(ed25519.PrivateKey))
+}
+
+// keys remembers each name's key, which costs as much to derive as a signature.
+var keys sync.Map
+
+// Public returns the public half of Key.
+func Public(name string) []byte { return Key(name)[ed25519.SeedSize:] }
+
+// Sign gives a command a nonce and signs it with Key(signer). It panics if the
+// command is malformed.
+func Sign(signer string, nonce uint64, body *pb.Command) *authz.Command {
+	body.Nonce = append(make([]byte, authz.NonceSize-8), wire.Uint64(nonce)...)
+	c, err := authz.Sign(ChainID, body, Key(signer))
+	if err != nil {
+		panic(err)
+	}
+	return c
+}
+
+// Govern returns a change that Key("admin") has signed.
+func Govern(g *pb.Govern) *authz.Command {
+	return Sign("admin", 0, &pb.Command{Kind: &pb.Command_Govern{Govern: g}})
+}
+
+// A Permission lets the agent with Key(Agent) take one action on a resource.
+type Permission struct {
+	Agent, Resource string
+	// Ceiling is 1 if left out.
+	Ceiling, HoldMs uint64
+}
+
+// OneShot lets each agent contend for the one unit of a resource.
+func OneShot(resource string, agents ...string) []Permission {
+	var permissions []Permission
+	for _, agent := range agents {
+		permissions = append(permissions, Permission{Agent: agent, Resource: resource})
+	}
+	return permissions
+}
+
+// A Policy is one epoch of a hidden policy, with real witnesses. Every command
+// that it makes has a new nonce.
+type Policy struct {
+	// Epoch is what Publish sends. Its owner is Key("owner").
+	Epoch *pb.Epoch
+
+	permissions []Permission
+	statements  []witness.Statement
+	openings    *witness.Openings
+	nonce       *uint64
+}
+
+// NewPolicy returns a policy's first epoch.
+func NewPolicy(name string, permissions ...Permission) *Policy {
+	return (&Policy{Epoch: &pb.Epoch{Policy: name}, nonce: new(uint64)}).Next(permissions...)
+}
+
+// Next returns the epoch after p. Resources and actions keep their ids.
+func (p *Policy) Next(permissions ...Permission) *Policy {
+	name, number := p.Epoch.Policy, p.Epoch.Number+1
+	next := &Policy{permissions: permissions, nonce: p.nonce}
+	for _, allowed := range permissions {
+		next.statements = append(next.statements, witness.Statement{
+			ChainID: ChainID, Policy: name, Epoch: number, Agent: Public(allowed.Agent),
+			Resource: witness.ResourceID([]byte(name), allowed.Resource), Action: witness.ActionID([]byte(name), allowed.Agent),
+			Ceiling: cmp.Or(allowed.Ceiling, 1), HoldMs: allowed.HoldMs,
+		})
+	}
+	next.openings = witness.NewOpenings(wire.Hash("abcitest/seed", []byte(name), wire.Uint64(number)), next.statements)
+	next.Epoch = &pb.Epoch{
+		Policy: name, Number: number, Owner: Public("owner"), Scheme: pb.Scheme_SCHEME_OPENING,
+		Commitment: next.openings.Commitment(), SecretId: wire.Hash("abcitest/secret", []byte(name)),
+	}
+	return next
+}
+
+// Sign signs any command, under the policy's next nonce.
+func (p *Policy) Sign(signer string, body *pb.Command) *authz.Command {
+	*p.nonce++
+	return Sign(signer, *p.nonce, body)
+}
+
+// Permit returns an agent's permit. It panics if the policy gives none.
+func (p *Policy) Permit(agent, resource string) *pb.Permit {
+	i := slices.IndexFunc(p.permissions, func(a Permission) bool { return a.Agent == agent && a.Resource == resource })
+	if i < 0 {
+		panic(fmt.Sprintf("the policy does not give %q to %q", resource, agent))
+	}
+	s := p.statements[i]
+	return &pb.Permit{
+		Policy: s.Policy, Epoch: s.Epoch, Resource: s.Resource, Action: s.Action,
+		Ceiling: s.Ceiling, HoldMs: s.HoldMs, Witness: p.openings.Open(i),
+	}
+}
+
+// Publish returns the owner's command that starts this epoch.
+func (p *Policy) Publish() *authz.Command {
+	return p.Sign("owner", &pb.Command{Kind: &pb.Command_Publish{Publish: p.Epoch}})
+}
+
+// Claim returns an agent's claim.
+func (p *Policy) Claim(agent, resource string) *authz.Command {
+	return p.Sign(agent, &pb.Command{Kind: &pb.Command_Claim{Claim: p.Permit(agent, resource)}})
+}
+
+// Reserve returns an agent's reserve of one unit.
+func (p *Policy) Reserve(agent, resource string) *authz.Command {
+	return p.Take(agent, resource, 1, false)
+}
+
+// Take returns a reserve of any amount, which may carry its use.
+func (p *Policy) Take(agent, resource string, amount uint64, use bool) *authz.Command {
+	reserve := &pb.Reserve{Permit: p.Permit(agent, resource), Amount: amount, Use: use}
+	return p.Sign(agent, &pb.Command{Kind: &pb.Command_Reserve{Reserve: reserve}})
+}
+
+// Use returns an agent's use of the reservation that a reserve made.
+func (p *Policy) Use(agent string, reserve *authz.Command) *authz.Command {
+	return p.Sign(agent, &pb.Command{Kind: &pb.Command_Use{Use: settle(reserve)}})
+}
+
+// Release returns an agent's release of the reservation that a reserve made.
+func (p *Policy) Release(agent string, reserve *authz.Command) *authz.Command {
+	return p.Sign(agent, &pb.Command{Kind: &pb.Command_Release{Release: settle(reserve)}})
+}
+
+func settle(reserve *authz.Command) *pb.Settle {
+	h := reserve.Holder()
+	return &pb.Settle{Policy: h.Policy, Resource: h.Resource, Action: h.Action, Reservation: reserve.ID}
+}

@@ -1,0 +1,227 @@
+// Package bench measures what fairness costs, on real networks of four
+// validators in this process, loaded through RPC.
+package bench
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"runtime/pprof"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/fairbind/fairbind/internal/owner/policyfile"
+)
+
+// Limits on the options.
+const (
+	MaxPairs    = 100
+	MinDuration = 100 * time.Millisecond
+	MaxDuration = time.Minute
+	MinCommands = 100
+	MaxCommands = policyfile.MaxPermissions
+)
+
+// overloadFactor is how many times its capacity a flooded network is offered.
+const overloadFactor = 10
+
+// Options size a benchmark.
+type Options struct {
+	// Pairs is how often the systems take turns.
+	Pairs int
+	// A run sends for Duration, or until it has sent Commands. A run on one
+	// budget sends for half as long, so that five pairs fit five minutes.
+	Duration time.Duration
+	Commands int
+	// Within, if set, shortens the later runs on a machine that would not be done
+	// in that time.
+	Within time.Duration
+	// IdleCommands is how many commands each idle latency is the median of.
+	IdleCommands int
+	Progress     func(line string)
+}
+
+// A Figure is the median over the pairs, with their range.
+type Figure struct {
+	Median float64 `json:"median"`
+	Min    float64 `json:"min"`
+	Max    float64 `json:"max"`
+}
+
+// A Report has each ratio's median under its own name, and every figure with
+// its spread in Figures. A ratio is taken within a pair.
+type Report struct {
+	Throughput       float64           `json:"throughput_ratio"`
+	HotThroughput    float64           `json:"hot_throughput_ratio"`
+	AttackThroughput float64           `json:"attack_throughput_ratio"`
+	Latency          float64           `json:"latency_ratio"`
+	KVStore          float64           `json:"kvstore_throughput_ratio"`
+	Overload         float64           `json:"overload_goodput_ratio"`
+	Pairs            int               `json:"pairs"`
+	CommandBytes     int               `json:"command_bytes"`
+	Figures          map[string]Figure `json:"figures"`
+}
+
+// samples holds one pair's measurements, by name.
+type samples map[string]float64
+
+// Run measures all systems, in an order that is reversed in every other pair.
+func Run(ctx context.Context, opts Options) (*Report, error) {
+	began, longest := time.Now(), opts.Duration
+	opts.Progress(fmt.Sprintf("signing %d commands", 2*opts.Commands))
+	w, err := newWorkload(ctx, opts.Commands, max(opts.IdleCommands, 100))
+	if err != nil {
+		return nil, err
+	}
+	all := map[string][]float64{}
+	systems := []system{baseline, fair, attacked, kvStore}
+	for pair := 1; pair <= opts.Pairs; pair++ {
+		s, pairBegan := samples{"run_ms": milliseconds(opts.Duration)}, time.Now()
+		if err := s.latency(ctx, w.quiet[:opts.IdleCommands], w); err != nil {
+			return nil, fmt.Errorf("latency: %w", err)
+		}
+		for _, sys := range systems {
+			if err := s.measure(ctx, sys, w, opts); err != nil {
+				return nil, fmt.Errorf("%s: %w", sys, err)
+			}
+			opts.Progress(fmt.Sprintf("pair %d of %d: %-8s %5.0f commands/s", pair, opts.Pairs, sys, s[string(sys)+"_per_second"]))
+		}
+		if err := s.overload(ctx, w, opts); err != nil {
+			return nil, fmt.Errorf("overload: %w", err)
+		}
+		opts.Progress(fmt.Sprintf("pair %d of %d: overload %5.0f commands/s", pair, opts.Pairs, s["overload_steady_per_second"]))
+		s.ratios()
+		for name, value := range s {
+			all[name] = append(all[name], value)
+		}
+		slices.Reverse(systems)
+		if left := opts.Pairs - pair; opts.Within > 0 && left > 0 {
+			opts.Duration = min(paced(opts.Duration, time.Since(pairBegan), (opts.Within-time.Since(began))/time.Duration(left)), longest)
+		}
+	}
+	f := map[string]Figure{}
+	for name, values := range all {
+		f[name] = Figure{median(values), slices.Min(values), slices.Max(values)}
+	}
+	return &Report{
+		f["throughput_ratio"].Median, f["hot_throughput_ratio"].Median, f["attack_throughput_ratio"].Median, f["latency_ratio"].Median,
+		f["kvstore_throughput_ratio"].Median, f["overload_goodput_ratio"].Median, opts.Pairs, len(w.distinct[0]), f,
+	}, nil
+}
+
+// paced returns how long runs may send for a pair to take the time allowed, given
+// what the last took. The rest of a pair is starting, draining and stopping.
+func paced(duration, took, allowed time.Duration) time.Duration {
+	const halfRuns = 13 // five whole runs, and three on one budget
+	return max(duration+(allowed-took)*2/halfRuns, 2*time.Second)
+}
+
+func (s samples) ratios() {
+	for name, of := range map[string][2]string{
+		"throughput_ratio":            {"fairbind_per_second", "baseline_per_second"},
+		"hot_throughput_ratio":        {"fairbind_hot_per_second", "baseline_hot_per_second"},
+		"attack_throughput_ratio":     {"attack_per_second", "fairbind_per_second"},
+		"latency_ratio":               {"fairbind_idle_ms", "baseline_idle_ms"},
+		"kvstore_throughput_ratio":    {"fairbind_per_second", "kvstore_per_second"},
+		"overload_goodput_ratio":      {"overload_steady_per_second", "fairbind_steady_per_second"},
+		"attack_hot_throughput_ratio": {"attack_hot_per_second", "fairbind_hot_per_second"},
+		"overload_offered_ratio":      {"overload_offered_per_second", "fairbind_per_second"},
+	} {
+		s[name] = s[of[0]] / s[of[1]]
+	}
+}
+
+// label marks, in a CPU profile, all that is started from now on.
+func label(ctx context.Context, system string) {
+	pprof.SetGoroutineLabels(pprof.WithLabels(ctx, pprof.Labels("system", system)))
+}
+
+func milliseconds(d time.Duration) float64 { return float64(d) / float64(time.Millisecond) }
+
+func (s samples) note(name string, r run) {
+	s[name+"_per_second"], s[name+"_p50_ms"], s[name+"_p99_ms"] = r.perSecond, milliseconds(r.p50), milliseconds(r.p99)
+	s[name+"_steady_per_second"] = r.steady
+	s[name+"_commands_per_block"] = float64(r.commands) / float64(max(r.blocks, 1))
+}
+
+// latency has both systems running, and they take turns command by command: it
+// follows the disk's, which drifts within seconds.
+func (s samples) latency(ctx context.Context, txs [][]byte, w *workload) (err error) {
+	label(ctx, "latency")
+	systems := [...]system{baseline, fair}
+	var networks [len(systems)]*network
+	var times [len(systems)][]time.Duration
+	var starting errgroup.Group
+	for i, sys := range systems {
+		starting.Go(func() (err error) {
+			networks[i], err = start(ctx, sys, w)
+			return err
+		})
+	}
+	defer func() {
+		for _, n := range networks {
+			if n != nil {
+				err = errors.Join(err, n.remove())
+			}
+		}
+	}()
+	if err := starting.Wait(); err != nil {
+		return err
+	}
+	for turn, tx := range txs {
+		for i, n := range networks {
+			took, err := n.idleLatency(ctx, turn, tx)
+			if err != nil {
+				return fmt.Errorf("%s: %w", systems[i], err)
+			}
+			times[i] = append(times[i], took)
+		}
+	}
+	for i, sys := range systems {
+		s[string(sys)+"_idle_ms"] = milliseconds(median(times[i]))
+	}
+	return nil
+}
+
+func (s samples) measure(ctx context.Context, sys system, w *workload, opts Options) (err error) {
+	label(ctx, string(sys))
+	n, err := start(ctx, sys, w)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, n.remove()) }()
+	name, txs, compared := string(sys), w.distinct, sys == fair || sys == baseline
+	if sys == kvStore {
+		txs = w.plain
+	}
+	distinct, err := n.saturate(ctx, txs, opts.Duration)
+	if s.note(name, distinct); err != nil || sys == kvStore {
+		return err
+	}
+	hot, err := n.saturate(ctx, w.hot, opts.Duration/2)
+	if s.note(name+"_hot", hot); err != nil || !compared {
+		return err
+	}
+	if err := n.stop(); err != nil {
+		return err
+	}
+	stored, err := n.storedBytes()
+	s[name+"_stored_bytes_per_command"] = float64(stored) / float64(distinct.commands+hot.commands)
+	return err
+}
+
+func (s samples) overload(ctx context.Context, w *workload, opts Options) (err error) {
+	label(ctx, "overload")
+	n, err := start(ctx, fair, w)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, n.remove()) }()
+	o, err := n.flood(ctx, w.distinct, w.quiet, overloadFactor*s["fairbind_per_second"], opts.Duration)
+	s.note("overload", o.run)
+	s["overload_offered_per_second"], s["overload_busy_after_ms"] = o.offeredPerSecond, milliseconds(o.busyAfter)
+	s["overload_quiet_served_ratio"] = float64(o.quietServed) / float64(max(o.quietSent, 1))
+	return err
+}

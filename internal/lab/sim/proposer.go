@@ -1,0 +1,202 @@
+package sim
+
+import (
+	"slices"
+
+	abcitypes "github.com/cometbft/cometbft/abci/types"
+
+	"github.com/fairbind/fairbind/config"
+	"github.com/fairbind/fairbind/fairmempool"
+	"github.com/fairbind/fairbind/internal/lab/abcitest"
+	"github.com/fairbind/fairbind/internal/lab/sim/checker"
+	pb "github.com/fairbind/fairbind/proto/fairmempool/v1"
+)
+
+// What the dishonest do within the rules, beside the table of lies.
+const (
+	censor         = "attack: censor the first arrival"
+	frontRun       = "attack: publish a rival of its own"
+	harass         = "attack: keep sending rivals in the calm"
+	chooseQuorum   = "attack: choose the quorum"
+	stall          = "attack: carry no reports"
+	fillShare      = "attack: fill its share"
+	silence        = "attack: cast no vote"
+	rivalCycle     = "attack: a cycle out of rivals"
+	unrelatedCycle = "attack: a cycle out of unrelated commands"
+	swapStamps     = "lie: stamp the victims last"
+	holdVictims    = "lie: hold only the victims"
+)
+
+var tactics = []string{censor, frontRun, harass, chooseQuorum, stall, fillShare, silence, rivalCycle, unrelatedCycle, swapStamps, holdVictims}
+
+// A draft is a dishonest proposer's block in the making.
+type draft struct {
+	*world
+	proposer int
+	// votes make the block's last commit, and reports are those it carries.
+	votes            poll
+	reports          []abcitypes.ExtendedVoteInfo
+	execute, publish []*command
+	// framed, if set, is the address that the header gives as its proposer's.
+	framed []byte
+}
+
+// plot builds a dishonest proposer's block. If that breaks a rule, it says how.
+func (w *world) plot(proposer int) (b *abcitest.Block, cheat string) {
+	d := &draft{world: w, proposer: proposer, votes: w.lastVotes()}
+	if signers := w.signers(d.votes); w.chance(90) {
+		chosen := w.fewest(2, signers)
+		d.carry(chosen)
+		w.count(chooseQuorum, len(chosen) < len(signers))
+	} else if len(w.check.Waiting) > 0 {
+		w.play(stall, proposer)
+	}
+	d.choosePublished()
+	cheat = d.mayCheat()
+	return d.block(), cheat
+}
+
+func (d *draft) mayCheat() string {
+	var tries []cheat
+	// A height that took several rounds is too rare an opening to leave to chance.
+	if d.lastRound() > 0 && d.chance(25) {
+		tries = append(tries, otherRound)
+	}
+	if d.chance(35) {
+		for _, i := range d.rng.Perm(len(cheats))[:4] {
+			tries = append(tries, cheats[i])
+		}
+	}
+	for _, c := range tries {
+		if c.try(d) {
+			d.play(c.name, d.proposer)
+			return c.name
+		}
+	}
+	return ""
+}
+
+func (d *draft) carry(signers []int) {
+	d.reports = nil
+	for _, i := range signers {
+		d.reports = append(d.reports, d.votes[i])
+	}
+	d.logf("node %d: carries the reports of %v", d.proposer, signers)
+	d.order()
+}
+
+// order executes what the product's rule makes of the reports, so that a block
+// is wrong only where it is meant to be.
+func (d *draft) order() {
+	var line []*fairmempool.Command
+	for _, c := range d.check.Waiting {
+		line = append(line, d.byTx[string(c.Tx)].ordered)
+	}
+	var reports []fairmempool.Report
+	for _, vote := range d.reports {
+		r, _ := fairmempool.DecodeReport(vote.VoteExtension, len(line)) // junk abstains
+		r.Power = vote.Validator.Power
+		reports = append(reports, r)
+	}
+	var total int64
+	for _, power := range d.check.Powers(d.net.Height() - 1) {
+		total += power
+	}
+	d.execute = nil
+	room := d.params.MaxExecute
+	for _, i := range fairmempool.Order(total, line, reports).Execute {
+		if room -= line[i].Weight; room < 0 {
+			d.count(blockCut, true)
+			break
+		}
+		d.execute = append(d.execute, d.byTx[string(line[i].Tx)])
+	}
+}
+
+// room returns the places left in the proposer's share, in all and among the
+// rivals of a command.
+func (d *draft) room(c *command) (share, key int) {
+	share, key = d.params.Share, d.params.ResourceShare
+	for _, other := range d.commands {
+		waits := other.Published != 0 && other.Executed == 0 && other.Publisher == d.proposer && !slices.Contains(d.execute, other)
+		if waits || slices.Contains(d.publish, other) {
+			share -= other.ordered.Weight
+			if c != nil && other.ordered.Exclusive[0] == c.ordered.Exclusive[0] {
+				key -= other.ordered.Weight
+			}
+		}
+	}
+	return share, key
+}
+
+func (d *draft) include(c *command) bool {
+	if share, key := d.room(c); c.ordered.Weight > min(share, key) {
+		return false
+	}
+	d.publish = append(d.publish, c)
+	return true
+}
+
+// choosePublished sees every command from the moment it is made, and publishes
+// those it favours, even ones that correct nodes refused.
+func (d *draft) choosePublished() {
+	unpublished := d.where(func(c *command) bool {
+		return c.Published == 0 && (c.Kind != checker.Reserve || c.Number <= d.current()) && (c.Target == nil || c.Target.Agent == c.Agent)
+	})
+	slices.Reverse(unpublished)
+	censoring := d.chance(65)
+	for _, c := range unpublished[:min(len(unpublished), 8)] {
+		if c.side != victim || !censoring {
+			d.include(c)
+		} else {
+			d.count(censor, true)
+		}
+	}
+	targets := d.where(func(c *command) bool { return c.Executed == 0 && c.Kind == checker.Reserve && c.side == victim })
+	if len(targets) == 0 {
+		return
+	}
+	rival := func() *command {
+		c := d.reserve(pick(d.world, targets...).Resource)
+		c.side = favourite
+		return c
+	}
+	switch {
+	case d.chance(8):
+		for share, _ := d.room(nil); share > 0; share, _ = d.room(nil) {
+			if share >= config.UpdatePlaces {
+				d.include(d.ballast())
+			} else if share > 8 || !d.include(rival()) {
+				return
+			}
+		}
+		d.play(fillShare, d.proposer)
+	case d.chance(25):
+		d.count(frontRun, d.include(rival()))
+	case d.calm && d.chance(50):
+		d.count(harass, d.offer(rival(), d.voters()[0]) == "")
+	}
+}
+
+func (d *draft) block() *abcitest.Block {
+	last := d.lastCommit(d.votes)
+	b := &abcitest.Block{Height: d.net.Height(), Time: d.net.Now, Proposer: d.net.Nodes[d.proposer].Address, LastCommit: abcitypes.CommitInfo{Round: last.Round}}
+	for _, v := range last.Votes {
+		b.LastCommit.Votes = append(b.LastCommit.Votes, abcitypes.VoteInfo{Validator: v.Validator, BlockIdFlag: v.BlockIdFlag})
+	}
+	envelope := &pb.Envelope{Version: 1}
+	for _, v := range d.reports {
+		envelope.Reports = append(envelope.Reports, &pb.SignedReport{Validator: v.Validator.Address, Report: v.VoteExtension, Signature: v.ExtensionSignature})
+	}
+	for _, c := range d.publish {
+		envelope.Published = append(envelope.Published, c.Tx)
+	}
+	if d.framed != nil {
+		b.Proposer = d.framed
+	}
+	b.Txs = [][]byte{d.net.Nodes[d.proposer].Envelope(b.Height, envelope)}
+	for _, c := range d.execute {
+		b.Txs = append(b.Txs, c.Tx)
+	}
+	return b
+}

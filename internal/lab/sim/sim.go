@@ -1,0 +1,238 @@
+// Package sim runs the real application through seeded schedules of faults and
+// attacks, and has package checker judge each. A seed fixes the whole run.
+//
+// A schedule is a storm and then a calm. In the storm, gossip is lost or late,
+// rounds fail, and nodes crash or fall behind. In the calm all correct nodes run
+// and validators propose in turn, which is what liveness assumes. The dishonest
+// validators hold under a third of the power, collude, and never stop.
+package sim
+
+import (
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"runtime/debug"
+	"slices"
+	"time"
+
+	"github.com/fairbind/fairbind/config"
+	"github.com/fairbind/fairbind/internal/lab/abcitest"
+	"github.com/fairbind/fairbind/internal/lab/sim/checker"
+)
+
+// The properties that the simulator checks itself.
+const (
+	// validity is that correct nodes accept what correct nodes propose and
+	// report, and refuse every block that breaks a rule.
+	validity = "block validity"
+	// operation is that no node fails, panics or disagrees on a result.
+	operation = "node failure"
+)
+
+// calmTurns is how often each validator may propose in the calm before a
+// missing verdict counts as a breach of liveness.
+const calmTurns = 12
+
+// A Result is what one schedule showed.
+type Result struct {
+	Violations []checker.Violation
+	Counts     checker.Counts
+}
+
+// Coverage lists all that a Result counts. A set of schedules that leaves one
+// of them at zero has a check or an attack that did nothing.
+func Coverage() []string {
+	names := slices.Concat(checker.Coverage(), faults, tactics)
+	for _, l := range lies {
+		names = append(names, l.name)
+	}
+	for _, c := range cheats {
+		names = append(names, c.name)
+	}
+	slices.Sort(names)
+	return names
+}
+
+type world struct {
+	rng        *rand.Rand
+	transcript io.Writer
+	net        *abcitest.Net
+	check      *checker.Checker
+	params     config.Params
+
+	faulty  map[int]bool
+	byAddr  map[string]int
+	epsilon time.Duration
+	// slow is a correct validator whose votes always come too late, or -1.
+	slow int
+	// loss is the percentage of gossip that is lost.
+	loss int
+	calm bool
+	turn int
+
+	workload
+	gossip []delivery
+	// polls holds the correct validators' precommits, by height and round. The
+	// last round of a height decided it.
+	polls map[int64][]poll
+}
+
+// Run plays the schedule of a seed. The transcript may be nil.
+func Run(seed uint64, transcript io.Writer) (result Result) {
+	w := &world{rng: rand.New(rand.NewPCG(seed, 0)), transcript: transcript, byAddr: map[string]int{}, polls: map[int64][]poll{}}
+	defer func() {
+		switch r := recover().(type) {
+		case nil:
+		case halt:
+			w.check.Fail(operation, "%s", r)
+		default:
+			w.check.Fail(operation, "panic: %v\n%s", r, debug.Stack())
+		}
+		result = Result{w.check.Violations, w.check.Counts}
+	}()
+	w.setUp()
+	w.register()
+	if w.chance(15) {
+		w.fillPools()
+	}
+	for range 3 + w.rng.IntN(5) {
+		w.upset()
+		for range 1 + w.rng.IntN(2) {
+			w.scene()
+		}
+		w.height()
+	}
+	w.calm = true
+	w.logf("the calm begins")
+	w.heal()
+	w.drain()
+	owed := len(w.commands)
+	for left := calmTurns * len(w.net.Nodes); left > 0 && len(w.check.Owed(owed)) > 0; left-- {
+		w.height()
+	}
+	w.check.Finish(owed)
+	return result
+}
+
+func (w *world) setUp() {
+	size := pick(w, 4, 4, 4, 4, 4, 7, 7, 7, 10)
+	unequal := w.chance(50)
+	powers, list := map[int]int64{}, make([]int64, size)
+	for i := range list {
+		if list[i] = 10; unequal {
+			list[i] = 1 + w.rng.Int64N(20)
+		}
+		powers[i] = list[i]
+	}
+	w.faulty, w.slow = map[int]bool{}, -1
+	for _, i := range w.rng.Perm(size) {
+		if w.faulty[i] = true; !w.tolerable(powers) {
+			delete(w.faulty, i)
+		}
+	}
+	if i := w.rng.IntN(size); !w.faulty[i] && w.chance(30) {
+		if w.slow = i; !w.tolerable(powers) {
+			w.slow = -1
+		}
+	}
+	w.epsilon = pick(w, 0, 200*time.Microsecond, 3*time.Millisecond, 20*time.Millisecond, 300*time.Millisecond)
+	w.loss = pick(w, 0, 0, 10, 40)
+	w.check = checker.New(powers, w.faulty, w.epsilon)
+	w.count(fmt.Sprintf(validatorsFormat, size), true)
+	w.count(unequalPower, unequal)
+	w.count(clockSkew, w.epsilon > 0)
+
+	share := config.UpdatePlaces*pick(w, 1, 1, 2, 3) + 2 + w.rng.IntN(4)
+	admission := config.Admission{AgentLimit: pick(w, 3, share, share, share), PolicyLimit: share}
+	w.net = abcitest.New(halter{}, abcitest.Options{Powers: list, Admission: admission, Build: w.build, Tune: func(p *config.Params) {
+		p.Share, p.ResourceShare, p.MaxExecute = share, pick(w, config.UpdatePlaces, share), pick(w, config.UpdatePlaces, 2*share, config.MaxPlaces)
+		w.params = *p
+	}})
+	w.logf("powers %v, dishonest %v, slow %d, clocks within %v, %d%% of gossip lost", list, w.faulty, w.slow, w.epsilon, w.loss)
+	w.logf("share %d, resource_share %d, max_execute %d, agent_limit %d", share, w.params.ResourceShare, w.params.MaxExecute, admission.AgentLimit)
+	for i := range list {
+		w.enlist(i)
+	}
+}
+
+// enlist takes a new node into the run. Of a dishonest one only the key is used.
+func (w *world) enlist(i int) {
+	if w.faulty[i] {
+		w.net.Nodes[i].Stop()
+	} else {
+		w.setClock(i)
+	}
+}
+
+// tolerable reports whether the dishonest hold under a third of a set, and a
+// quorum can do without the slow validator.
+func (w *world) tolerable(powers map[int]int64) bool {
+	var total, faulty int64
+	for i, power := range powers {
+		if total += power; w.faulty[i] {
+			faulty += power
+		}
+	}
+	return 3*faulty < total && 3*powers[w.slow] < total
+}
+
+// nodes returns the indexes that pass a test, in random order.
+func (w *world) nodes(keep func(i int) bool) []int {
+	return slices.DeleteFunc(w.rng.Perm(len(w.net.Nodes)), func(i int) bool { return !keep(i) })
+}
+
+func (w *world) correct(i int) bool { return !w.faulty[i] }
+func (w *world) running(i int) bool { return w.net.Nodes[i].App != nil }
+func (w *world) member(i int) bool  { return w.check.Powers(w.net.Height())[i] > 0 }
+
+// active reports whether a correct validator can take part in this height.
+func (w *world) active(i int) bool { return w.member(i) && w.running(i) && !w.net.Nodes[i].Lagging }
+
+// thirds reports whether some nodes hold more than n thirds of a height's power.
+func (w *world) thirds(n, height int64, nodes []int) bool {
+	var total, sum int64
+	for i, power := range w.check.Powers(height) {
+		if total += power; slices.Contains(nodes, i) {
+			sum += power
+		}
+	}
+	return 3*sum > n*total
+}
+
+// now is the true time since genesis.
+func (w *world) now() time.Duration { return w.net.Now.Sub(w.net.Genesis.Doc.GenesisTime) }
+
+func (w *world) chance(percent int) bool { return w.rng.IntN(100) < percent }
+
+// upTo returns a whole number of microseconds from 0 to d.
+func (w *world) upTo(d time.Duration) time.Duration {
+	return time.Duration(w.rng.Int64N(d.Microseconds()+1)) * time.Microsecond
+}
+
+func pick[T any](w *world, from ...T) T { return from[w.rng.IntN(len(from))] }
+
+func (w *world) count(name string, happened bool) {
+	if happened {
+		w.check.Counts[name]++
+	}
+}
+
+// play counts a fault or an attack, and puts it in the transcript.
+func (w *world) play(name string, node int) {
+	w.count(name, true)
+	w.logf("node %d: %s", node, name)
+}
+
+func (w *world) logf(format string, args ...any) {
+	if w.transcript != nil {
+		_, _ = fmt.Fprintf(w.transcript, "%11.3fms  %s\n", float64(w.now().Microseconds())/1000, fmt.Sprintf(format, args...))
+	}
+}
+
+// A halter ends the schedule where a test would end.
+type halter struct{}
+
+type halt string
+
+func (halter) Helper()                           {}
+func (halter) Fatalf(format string, args ...any) { panic(halt(fmt.Sprintf(format, args...))) }

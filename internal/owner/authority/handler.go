@@ -1,0 +1,106 @@
+package authority
+
+import (
+	"context"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"time"
+
+	"github.com/fairbind/fairbind/internal/base/userfile"
+	"github.com/fairbind/fairbind/internal/owner/policy"
+	"github.com/fairbind/fairbind/internal/remote/grantwire"
+)
+
+const (
+	// maxWait bounds a request's wait for the chain and for its turn to be proved.
+	maxWait = 20 * time.Second
+	// denyAfter hides whether rules ran, which they do only for a resource that exists.
+	denyAfter = 25 * time.Millisecond
+)
+
+func (a *Authority) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	p := a.current.Load()
+	switch {
+	case r.URL.Path != grantwire.Path && r.URL.Path != "/healthz":
+		http.NotFound(w, r)
+	case p == nil:
+		http.Error(w, "this authority does not have the policy's current epoch", http.StatusServiceUnavailable)
+	case r.URL.Path == "/healthz":
+		_, _ = fmt.Fprintf(w, "ok: epoch %d\n", p.Number()) // the peer may be gone
+	case r.Method != http.MethodPost:
+		w.Header().Set("Allow", http.MethodPost)
+		http.Error(w, "a grant is asked for by POST", http.StatusMethodNotAllowed)
+	default:
+		sealed, status, err := a.handle(r, p)
+		if err != nil {
+			http.Error(w, err.Error(), status)
+			return
+		}
+		w.Header().Set("Content-Type", "application/octet-stream")
+		w.Header().Set("Cache-Control", "no-store")
+		_, _ = w.Write(sealed) // the peer may be gone
+	}
+}
+
+// handle's errors go to the caller in the clear, so they say nothing of the policy.
+func (a *Authority) handle(r *http.Request, p *policy.Policy) (sealed []byte, status int, err error) {
+	body, err := io.ReadAll(http.MaxBytesReader(nil, r.Body, grantwire.MaxBytes))
+	if err != nil {
+		return nil, http.StatusRequestEntityTooLarge, fmt.Errorf("the request is cut short, or over the limit of %d bytes", grantwire.MaxBytes)
+	}
+	var request grantwire.Request
+	if err := userfile.DecodeJSON(body, grantwire.Format, &request); err != nil {
+		return nil, http.StatusBadRequest, fmt.Errorf("not a grant request: %w", err)
+	}
+	if err := request.Verify(time.Now()); err != nil {
+		return nil, http.StatusUnauthorized, err
+	}
+	if chainID := a.Owner.Client.ChainID(); request.ChainID != chainID || request.Policy != a.name {
+		return nil, http.StatusBadRequest, fmt.Errorf("this authority serves policy %q on chain %q", a.name, chainID)
+	}
+	ctx, cancel := context.WithTimeout(r.Context(), maxWait)
+	defer cancel()
+	answer, err := a.answer(ctx, &request, p)
+	if err != nil {
+		a.Log.Error("could not make a grant", "reason", err.Error())
+		return nil, http.StatusServiceUnavailable, errors.New("the authority is busy, or cannot reach the chain")
+	}
+	sealed, err = request.Seal(answer)
+	return sealed, http.StatusBadRequest, err
+}
+
+func (a *Authority) answer(ctx context.Context, r *grantwire.Request, p *policy.Policy) (grantwire.Answer, error) {
+	agent, due := hex.EncodeToString(r.Agent), time.Now().Add(denyAfter)
+	permission, err := p.Find(r.Agent, r.Resource, r.Action)
+	if errors.Is(err, policy.ErrAmbiguous) {
+		return grantwire.Answer{Refusal: grantwire.Ambiguous}, nil
+	}
+	if err != nil {
+		a.Log.Info("denied", "agent", agent, "resource", fmt.Sprintf("%.128s", r.Resource), "action", fmt.Sprintf("%.128s", r.Action), "reason", err.Error())
+		time.Sleep(time.Until(due))
+		return grantwire.Answer{Refusal: grantwire.Denied}, nil
+	}
+	m, err := a.usage.of(ctx, permission, r.Height)
+	if err != nil {
+		return grantwire.Answer{}, err
+	}
+	// Its user may still ask, so as to find its receipt again.
+	if permission.Capacity == 1 && m.usedBy != "" && m.usedBy != agent {
+		return grantwire.Answer{Refusal: grantwire.Spent}, nil
+	}
+	select {
+	case a.proving <- struct{}{}:
+		defer func() { <-a.proving }()
+	case <-ctx.Done():
+		return grantwire.Answer{}, ctx.Err()
+	}
+	ceiling, fits := permission.Ceiling(m.taken, max(r.Amount, 1))
+	grant, err := permission.Grant(ceiling)
+	if err != nil {
+		return grantwire.Answer{}, err
+	}
+	return grantwire.Answer{Grant: grant.Encode(), Fits: fits}, nil
+}

@@ -1,0 +1,206 @@
+package policyfile
+
+import (
+	"cmp"
+	"crypto/ed25519"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/cedar-policy/cedar-go"
+	"go.yaml.in/yaml/v3"
+
+	"github.com/fairbind/fairbind/internal/base/keyring"
+)
+
+// readPolicy never takes a missing or blank "resources" or "allow" for an
+// empty one: publishing a file that was cut short there would revoke grants.
+func readPolicy(root *yaml.Node) (*File, error) {
+	values, err := fields(root, "the policy", "policy", "witness", "agents", "resources", "rules")
+	if err != nil {
+		return nil, err
+	}
+	if values["policy"] == nil {
+		return nil, errorAt(root, `missing key "policy", the name of the policy`)
+	}
+	if values["resources"] == nil {
+		return nil, errorAt(root, `missing key "resources"; is the file cut short? write "resources: {}" to revoke everything`)
+	}
+	file := new(File)
+	if file.Name, err = readPolicyName(values["policy"]); err != nil {
+		return nil, err
+	}
+	if file.Witness, err = readWitness(values["witness"]); err != nil {
+		return nil, err
+	}
+	rules := Rules{Agents: map[string]cedar.Record{}, Resources: map[string]cedar.Record{}}
+	if file.Agents, err = readAgents(values["agents"], rules.Agents); err != nil {
+		return nil, err
+	}
+	r := resourceReader{agents: file.Agents, attributes: rules.Resources}
+	if file.Resources, err = r.resources(values["resources"]); err != nil {
+		return nil, err
+	}
+	if values["rules"] != nil {
+		rules.Policies, err = readRules(values["rules"], file.Witness)
+		file.Rules = rules
+	} else if len(rules.Agents)+len(rules.Resources) > 0 {
+		err = errorAt(root, `there are "attributes", but no "rules" to read them; is the file cut short?`)
+	}
+	return file, err
+}
+
+// agentKey returns the key of an agent, which is written alone or with attributes.
+func agentKey(e entry, attributes map[string]cedar.Record) (*yaml.Node, error) {
+	if resolve(e.value).Kind != yaml.MappingNode {
+		return e.value, nil
+	}
+	values, err := fields(e.value, fmt.Sprintf("agent %q", e.name), "key", "attributes")
+	if err != nil {
+		return nil, err
+	}
+	if values["key"] == nil {
+		return nil, errorAt(e.key, `missing key "key" in agent %q`, e.name)
+	}
+	return values["key"], addAttributes(attributes, e.name, values["attributes"])
+}
+
+func readAgents(n *yaml.Node, attributes map[string]cedar.Record) (map[string]ed25519.PublicKey, error) {
+	agents := map[string]ed25519.PublicKey{}
+	if n == nil {
+		return agents, nil
+	}
+	list, err := entries(n, `"agents"`, `lines of "name: public key", or {} for none`)
+	if err != nil {
+		return nil, err
+	}
+	holders := map[string]entry{}
+	for _, e := range list {
+		if err := checkText(e.key, "agent name", e.name, MaxNameBytes); err != nil {
+			return nil, err
+		}
+		if e.value, err = agentKey(e, attributes); err != nil {
+			return nil, err
+		}
+		text, err := scalar(e.value, fmt.Sprintf("the public key of agent %q", e.name))
+		if err != nil {
+			return nil, err
+		}
+		key, err := keyring.ParsePublic(text)
+		if err != nil {
+			return nil, errorAt(e.value, "agent %q: %w", e.name, err)
+		}
+		if other, taken := holders[string(key)]; taken {
+			return nil, errorAt(e.key, "agent %q has the same key as %q on line %d; the ledger could not tell them apart", e.name, other.name, other.key.Line)
+		}
+		holders[string(key)], agents[e.name] = e, key
+	}
+	return agents, nil
+}
+
+type resourceReader struct {
+	agents      map[string]ed25519.PublicKey
+	attributes  map[string]cedar.Record
+	permissions int // in the resources read so far
+}
+
+func (r *resourceReader) resources(n *yaml.Node) ([]Resource, error) {
+	list, err := entries(n, `"resources"`, `resources by name, or "resources: {}" to revoke everything`)
+	if err != nil {
+		return nil, err
+	}
+	resources := make([]Resource, len(list))
+	for i, e := range list {
+		if resources[i], err = r.resource(e); err != nil {
+			return nil, err
+		}
+	}
+	slices.SortFunc(resources, func(a, b Resource) int { return cmp.Compare(a.Name, b.Name) })
+	return resources, nil
+}
+
+func (r *resourceReader) resource(e entry) (Resource, error) {
+	if err := checkText(e.key, "resource name", e.name, MaxNameBytes); err != nil {
+		return Resource{}, err
+	}
+	values, err := fields(e.value, fmt.Sprintf("resource %q", e.name), "capacity", "hold", "allow", "attributes")
+	if err != nil {
+		return Resource{}, err
+	}
+	if values["allow"] == nil {
+		return Resource{}, errorAt(e.key, `missing key "allow" in resource %q; write "allow: []" to allow nobody`, e.name)
+	}
+	resource := Resource{Name: e.name}
+	if resource.Capacity, err = readCapacity(values["capacity"]); err != nil {
+		return Resource{}, err
+	}
+	if resource.Hold, err = readHold(values["hold"]); err != nil {
+		return Resource{}, err
+	}
+	if resource.Allow, err = r.allow(values["allow"]); err != nil {
+		return Resource{}, err
+	}
+	return resource, addAttributes(r.attributes, e.name, values["attributes"])
+}
+
+func (r *resourceReader) allow(n *yaml.Node) ([]Permission, error) {
+	if resolve(n).Kind != yaml.SequenceNode {
+		return nil, wrongKind(n, `"allow"`, `a list of rules that each start with "- ", or "allow: []" to allow nobody`)
+	}
+	allowed := map[Permission]bool{}
+	for _, rule := range items(n) {
+		if err := r.addRule(allowed, rule); err != nil {
+			return nil, err
+		}
+		if r.permissions+len(allowed) > MaxPermissions {
+			return nil, errorAt(rule, "the policy passes the limit of %d permissions (an agent, a resource and an action each); split it", MaxPermissions)
+		}
+	}
+	r.permissions += len(allowed)
+	return slices.SortedFunc(maps.Keys(allowed), func(a, b Permission) int {
+		return cmp.Or(cmp.Compare(a.Agent, b.Agent), cmp.Compare(a.Action, b.Action))
+	}), nil
+}
+
+func (r *resourceReader) addRule(allowed map[Permission]bool, rule *yaml.Node) error {
+	values, err := fields(rule, "the rule", "agents", "action")
+	if err != nil {
+		return err
+	}
+	for _, key := range []string{"agents", "action"} {
+		if values[key] == nil {
+			return errorAt(rule, "missing key %q in the rule", key)
+		}
+	}
+	action, err := scalar(values["action"], `"action"`)
+	if err != nil {
+		return err
+	}
+	if err := checkText(values["action"], "action", action, MaxActionBytes); err != nil {
+		return err
+	}
+	if resolve(values["agents"]).Tag == nullTag {
+		return wrongKind(values["agents"], `"agents"`, "a list of names, as in [alice, bob]")
+	}
+	for _, item := range items(values["agents"]) {
+		agent, err := r.agent(item)
+		if err != nil {
+			return err
+		}
+		allowed[Permission{agent, action}] = true
+	}
+	return nil
+}
+
+func (r *resourceReader) agent(n *yaml.Node) (string, error) {
+	name, err := word(n, "an agent's name")
+	if err != nil || r.agents[name] != nil {
+		return name, err
+	}
+	hint := `add its public key under the top-level "agents"`
+	if strings.Contains(name, ",") {
+		hint = "write several agents in brackets, as in [alice, bob]"
+	}
+	return "", errorAt(n, "unknown agent %s; %s", quote(name), suggest(name, slices.Sorted(maps.Keys(r.agents)), hint))
+}

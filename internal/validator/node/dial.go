@@ -1,0 +1,45 @@
+package node
+
+import (
+	"math/rand/v2"
+	"time"
+
+	"github.com/cometbft/cometbft/p2p"
+
+	"github.com/fairbind/fairbind/internal/base/address"
+)
+
+// redialEvery is the mean time between two dials of an absent peer.
+const redialEvery = time.Second
+
+// keepPeers dials each persistent peer at once, and again while it is absent.
+// CometBFT alone waits up to 3 s before its first dial, and 5 s to 8 s between
+// later ones, for all of which a restarted validator is missing from consensus.
+func (n *Node) keepPeers() {
+	if n.settings.P2P.LibP2PEnabled() {
+		return
+	}
+	for _, peer := range address.List(n.settings.P2P.PersistentPeers) {
+		id, err := address.PeerID(peer)
+		if err != nil || p2p.ID(id) == n.engine.NodeInfo().ID() {
+			continue
+		}
+		go func() {
+			for {
+				if !n.engine.Switch().Peers().Has(p2p.ID(id)) {
+					// The name is looked up each time: CometBFT does so once, and
+					// loses a peer that moves, or that had no address yet.
+					if at, err := p2p.NewNetAddressString(peer); err == nil {
+						_ = n.engine.Switch().DialPeerWithAddress(at) // CometBFT's own dials log failures
+					}
+				}
+				select {
+				case <-n.stopping:
+					return
+				// Two peers that dial in step would drop both connections every time.
+				case <-time.After(redialEvery/2 + rand.N(redialEvery)):
+				}
+			}
+		}()
+	}
+}

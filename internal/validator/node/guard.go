@@ -1,0 +1,87 @@
+package node
+
+import (
+	"sync"
+
+	dbm "github.com/cometbft/cometbft-db"
+
+	"github.com/fairbind/fairbind/internal/state/store"
+)
+
+// CometBFT does not wait for its goroutines and RPC handlers when it stops, so
+// some still read after the databases close. These wrappers make that harmless.
+
+// guard returns a db that fails cleanly once the node has stopped.
+func (n *Node) guard(db store.DB) store.DB {
+	g := &guardedStore{DB: db}
+	n.onStop(func() error {
+		g.mu.Lock()
+		g.closed = true
+		g.mu.Unlock()
+		g.calls.Wait()
+		return nil
+	})
+	return g
+}
+
+// guardedStore counts calls, since a Scan may call Get and a lock cannot nest.
+type guardedStore struct {
+	store.DB
+	mu     sync.RWMutex
+	closed bool
+	calls  sync.WaitGroup
+}
+
+func (g *guardedStore) while(f func() error) error {
+	g.mu.RLock()
+	if g.closed {
+		g.mu.RUnlock()
+		return errClosed
+	}
+	g.calls.Add(1)
+	g.mu.RUnlock()
+	defer g.calls.Done()
+	return f()
+}
+
+func (g *guardedStore) Get(key string) (value []byte, err error) {
+	err = g.while(func() (err error) {
+		value, err = g.DB.Get(key)
+		return err
+	})
+	return value, err
+}
+
+func (g *guardedStore) Scan(from, to string, visit func(string, []byte) bool) error {
+	return g.while(func() error { return g.DB.Scan(from, to, visit) })
+}
+
+func (g *guardedStore) Write(entries map[string][]byte) error {
+	return g.while(func() error { return g.DB.Write(entries) })
+}
+
+// engineDB is one of CometBFT's databases. Its stores panic on a read error, so
+// a closed database reads as empty, and only the node closes it.
+type engineDB struct {
+	dbm.DB
+	mu     sync.RWMutex
+	closed bool
+}
+
+func (e *engineDB) Close() error { return nil }
+
+func (e *engineDB) Get(key []byte) ([]byte, error) {
+	e.mu.RLock()
+	defer e.mu.RUnlock()
+	if e.closed {
+		return nil, nil
+	}
+	return e.DB.Get(key)
+}
+
+func (e *engineDB) close() error {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.closed = true
+	return e.DB.Close()
+}
