@@ -18,7 +18,7 @@ import (
 	"golang.org/x/text/unicode/norm"
 
 	"github.com/fairbind/fairbind/authz"
-	"github.com/fairbind/fairbind/internal/remote/grantwire"
+	"github.com/fairbind/fairbind/internal/remote/authorityapi"
 	"github.com/fairbind/fairbind/internal/remote/route"
 )
 
@@ -33,7 +33,7 @@ var (
 )
 
 // ErrBadURL is for an address that the client cannot use.
-var ErrBadURL = grantwire.ErrBadURL
+var ErrBadURL = authorityapi.ErrBadURL
 
 // maxRefreshes bounds how often one reserve is tried with a newer grant.
 const maxRefreshes = 32
@@ -56,7 +56,7 @@ func (c *Client) FetchGrant(ctx context.Context, key ed25519.PrivateKey, r Grant
 	return g, err
 }
 
-func checkAuthority(address string) error { return grantwire.CheckURL(address) }
+func checkAuthority(address string) error { return authorityapi.CheckURL(address) }
 
 func (c *Client) fetchGrant(ctx context.Context, key ed25519.PrivateKey, r GrantRequest, height int64) (g *Grant, fits bool, err error) {
 	if err := checkAuthority(r.Authority); err != nil {
@@ -69,7 +69,7 @@ func (c *Client) fetchGrant(ctx context.Context, key ed25519.PrivateKey, r Grant
 	if !utf8.ValidString(r.Policy) || !utf8.ValidString(r.Resource) || !utf8.ValidString(r.Action) {
 		return nil, false, errors.New("the policy, the resource or the action is not UTF-8")
 	}
-	request := &grantwire.Request{ChainID: c.trust.ChainID, Policy: r.Policy, Resource: r.Resource, Action: r.Action, Amount: cmp.Or(r.Amount, 1), Height: height}
+	request := &authorityapi.Request{ChainID: c.trust.ChainID, Policy: r.Policy, Resource: r.Resource, Action: r.Action, Amount: cmp.Or(r.Amount, 1), Height: height}
 	open, err := request.Sign(key, time.Now())
 	if err != nil {
 		return nil, false, err
@@ -82,9 +82,9 @@ func (c *Client) fetchGrant(ctx context.Context, key ed25519.PrivateKey, r Grant
 	switch {
 	case err != nil:
 		return nil, false, fmt.Errorf("asking the authority: %w", err)
-	case answer.Refusal == grantwire.Spent:
+	case answer.Refusal == authorityapi.Spent:
 		return nil, false, ErrSpent
-	case answer.Refusal == grantwire.Ambiguous:
+	case answer.Refusal == authorityapi.Ambiguous:
 		return nil, false, ErrAmbiguous
 	case answer.Refusal != "":
 		return nil, false, ErrDenied
@@ -107,7 +107,7 @@ func (c *Client) fetchGrant(ctx context.Context, key ed25519.PrivateKey, r Grant
 func normal(text string) string { return norm.NFC.String(strings.TrimSpace(text)) }
 
 // askAuthority waits out an authority that is busy or between two epochs.
-func (c *Client) askAuthority(ctx context.Context, address string, request *grantwire.Request) ([]byte, error) {
+func (c *Client) askAuthority(ctx context.Context, address string, request *authorityapi.Request) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(ctx, c.timeout)
 	defer cancel()
 	body, err := json.Marshal(request)
@@ -115,7 +115,7 @@ func (c *Client) askAuthority(ctx context.Context, address string, request *gran
 		return nil, err
 	}
 	for wait := 50 * time.Millisecond; ; wait = min(2*wait, time.Second) {
-		req, err := http.NewRequestWithContext(ctx, http.MethodPost, strings.TrimSuffix(address, "/")+grantwire.Path, bytes.NewReader(body))
+		req, err := http.NewRequestWithContext(ctx, http.MethodPost, strings.TrimSuffix(address, "/")+authorityapi.Path, bytes.NewReader(body))
 		if err != nil {
 			return nil, err
 		}
@@ -124,7 +124,7 @@ func (c *Client) askAuthority(ctx context.Context, address string, request *gran
 		if err != nil {
 			return nil, err
 		}
-		data, err := io.ReadAll(io.LimitReader(res.Body, grantwire.MaxBytes))
+		data, err := io.ReadAll(io.LimitReader(res.Body, authorityapi.MaxBytes))
 		if res.Body.Close(); err != nil || res.StatusCode == http.StatusOK {
 			return data, err
 		}

@@ -23,7 +23,7 @@ import (
 
 	"github.com/fairbind/fairbind/internal/attest/proof"
 	"github.com/fairbind/fairbind/internal/attest/wire"
-	"github.com/fairbind/fairbind/internal/base/settings"
+	"github.com/fairbind/fairbind/internal/base/tomlfile"
 	"github.com/fairbind/fairbind/internal/remote/rpc"
 )
 
@@ -52,7 +52,7 @@ type Config struct {
 // it: FAIRBIND_NODES, FAIRBIND_TIMEOUT and so on.
 func LoadConfig(home string) (Config, error) {
 	var c Config
-	err := settings.Load(filepath.Join(home, "client.toml"), nil, &c)
+	err := tomlfile.Load(filepath.Join(home, "client.toml"), nil, &c)
 	return c, err
 }
 

@@ -19,7 +19,7 @@ import (
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/internal/lab/testnet"
-	"github.com/fairbind/fairbind/internal/owner/policy"
+	"github.com/fairbind/fairbind/internal/owner/issuer"
 	"github.com/fairbind/fairbind/internal/owner/policyfile"
 )
 
@@ -75,8 +75,8 @@ type world struct {
 	*client.Client
 	name   string
 	keys   map[string]ed25519.PrivateKey
-	owner  policy.Owner
-	policy *policy.Policy
+	owner  issuer.Owner
+	policy *issuer.Policy
 }
 
 func newWorld(t *testing.T) *world {
@@ -87,7 +87,7 @@ func newWorld(t *testing.T) *world {
 		check(t, err)
 		w.keys[name] = key
 	}
-	w.owner = policy.Owner{Home: t.TempDir(), Client: w.Client}
+	w.owner = issuer.Owner{Home: t.TempDir(), Client: w.Client}
 	w.publish(t, 100)
 	return w
 }

@@ -17,7 +17,7 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/fairbind/fairbind/authz"
-	"github.com/fairbind/fairbind/internal/remote/callwire"
+	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 )
 
 // Transport is an http.RoundTripper that calls an API through a gateway. For
@@ -66,11 +66,11 @@ type CallError struct {
 func (e *CallError) Error() string { return e.Err.Error() }
 func (e *CallError) Unwrap() error { return e.Err }
 
-func refusal(err error) *CallError { return &CallError{Outcome: callwire.Refused, Err: err} }
+func refusal(err error) *CallError { return &CallError{Outcome: gatewayapi.Refused, Err: err} }
 
 // unspent is for a failure before any command was sent.
 func unspent(err error) *CallError {
-	e := &CallError{Outcome: callwire.Unknown, Err: fmt.Errorf("%w; nothing was spent", err)}
+	e := &CallError{Outcome: gatewayapi.Unknown, Err: fmt.Errorf("%w; nothing was spent", err)}
 	if errors.Is(err, ErrDenied) || errors.Is(err, ErrSpent) || errors.Is(err, ErrAmbiguous) {
 		e.Outcome = "denied"
 	}
@@ -112,7 +112,7 @@ type call struct {
 
 	header         http.Header
 	request        string
-	terms          callwire.Terms
+	terms          gatewayapi.Terms
 	body           []byte
 	grant, renewed *Grant
 	binding        ID
@@ -176,11 +176,11 @@ func (c *call) describe() (err error) {
 			c.header.Add(name, value)
 		}
 	}
-	if size > callwire.MaxOwnHeaderBytes {
-		return fmt.Errorf("the headers are over the limit of %d bytes", callwire.MaxOwnHeaderBytes)
+	if size > gatewayapi.MaxOwnHeaderBytes {
+		return fmt.Errorf("the headers are over the limit of %d bytes", gatewayapi.MaxOwnHeaderBytes)
 	}
 	c.header.Del("Expect")
-	c.request, err = callwire.Describe(c.method(), c.req.URL, c.header)
+	c.request, err = gatewayapi.Describe(c.method(), c.req.URL, c.header)
 	return err
 }
 
@@ -188,7 +188,7 @@ func (c *call) askTerms(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, c.Client.timeout)
 	defer cancel()
 	query := url.Values{"request": {c.request}, "agent": {hex.EncodeToString(c.Key[ed25519.SeedSize:])}}
-	u := url.URL{Scheme: c.req.URL.Scheme, Host: c.req.URL.Host, Path: callwire.TermsPath, RawQuery: query.Encode()}
+	u := url.URL{Scheme: c.req.URL.Scheme, Host: c.req.URL.Host, Path: gatewayapi.TermsPath, RawQuery: query.Encode()}
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, u.String(), nil)
 	if err != nil {
 		return err
@@ -201,8 +201,8 @@ func (c *call) askTerms(ctx context.Context) error {
 	defer res.Body.Close()
 	err = json.NewDecoder(io.LimitReader(res.Body, maxNoticeBytes)).Decode(&c.terms)
 	switch t := c.terms; {
-	case res.StatusCode == http.StatusOK && t.Format > callwire.Format:
-		return fmt.Errorf("they have format %d, and this version reads %d", t.Format, callwire.Format)
+	case res.StatusCode == http.StatusOK && t.Format > gatewayapi.Format:
+		return fmt.Errorf("they have format %d, and this version reads %d", t.Format, gatewayapi.Format)
 	case res.StatusCode != http.StatusOK || err != nil || t.Format < 1 || t.Instance == "" || t.Cost == 0 || t.Cost > authz.MaxAmount:
 		return fmt.Errorf("%s does not answer as a gateway does (status %d)", u.Host, res.StatusCode)
 	}
@@ -250,7 +250,7 @@ func (c *call) bind(ctx context.Context) *CallError {
 			return unspent(err)
 		}
 	}
-	if err := cmp.Or(c.Client.check(c.grant), callwire.CheckAction(c.grant.Action, c.request)); err != nil {
+	if err := cmp.Or(c.Client.check(c.grant), gatewayapi.CheckAction(c.grant.Action, c.request)); err != nil {
 		return refusal(err)
 	}
 	c.binding = ID(c.terms.Binding(c.grant.ActionSalt[:], c.request, c.header, sha256.Sum256(c.body)))
@@ -262,7 +262,7 @@ const maxNoticeBytes = 64 << 10
 
 // notice returns a gateway's reason, which may hold anything, as plain text.
 func notice(res *http.Response) string {
-	var problem callwire.Problem
+	var problem gatewayapi.Problem
 	if json.NewDecoder(io.LimitReader(res.Body, maxNoticeBytes)).Decode(&problem) != nil || problem.Error == "" {
 		return fmt.Sprintf("status %d", res.StatusCode)
 	}

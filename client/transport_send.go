@@ -11,7 +11,7 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/fairbind/fairbind/internal/remote/callwire"
+	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 )
 
 // A delivery is the body of an upstream's answer. When the connection breaks it
@@ -37,11 +37,11 @@ func (c *call) send(ctx context.Context) (*http.Response, *CallError) {
 	fact, badFact := base64.StdEncoding.DecodeString(r.Fact)
 	proof, badProof := base64.StdEncoding.DecodeString(r.Proof)
 	if err := errors.Join(badFact, badProof); err != nil {
-		return nil, &CallError{Outcome: callwire.Unknown, Err: err}
+		return nil, &CallError{Outcome: gatewayapi.Unknown, Err: err}
 	}
-	pass := callwire.Pass{
+	pass := gatewayapi.Pass{
 		Fact: fact, Proof: proof, Action: []byte(c.grant.Action), ActionSalt: c.grant.ActionSalt[:],
-		Signature: ed25519.Sign(c.Key, callwire.Signed(r.ChainID, r.Tx[:], c.binding[:])),
+		Signature: ed25519.Sign(c.Key, gatewayapi.Signed(r.ChainID, r.Tx[:], c.binding[:])),
 	}
 	pass.Write(c.header)
 	d := &delivery{call: c}
@@ -60,8 +60,8 @@ func (d *delivery) connect() (*http.Response, *CallError) {
 	for {
 		res, err := d.attempt()
 		if err == nil {
-			outcome := res.Header.Get(callwire.OutcomeHeader)
-			if outcome == callwire.Answered || outcome == callwire.Replayed {
+			outcome := res.Header.Get(gatewayapi.OutcomeHeader)
+			if outcome == gatewayapi.Answered || outcome == gatewayapi.Replayed {
 				d.current = res.Body
 				return res, nil
 			}
@@ -70,10 +70,10 @@ func (d *delivery) connect() (*http.Response, *CallError) {
 			watch.Stop()
 			res.Body.Close()
 			switch outcome {
-			case callwire.Refused:
+			case gatewayapi.Refused:
 				return nil, refusal(fmt.Errorf("the gateway refuses use %s: %w", d.result.Tx, err))
-			case callwire.Unknown, callwire.Gone:
-				return nil, &CallError{Outcome: callwire.Unknown, Err: err}
+			case gatewayapi.Unknown, gatewayapi.Gone:
+				return nil, &CallError{Outcome: gatewayapi.Unknown, Err: err}
 			case "":
 				err = fmt.Errorf("something other than the gateway answers: %w", err)
 			}
@@ -115,7 +115,7 @@ func (d *delivery) backOff(cause error) *CallError {
 	if err := d.ctx.Err(); err != nil && !errors.Is(cause, err) {
 		cause = fmt.Errorf("%w, after: %w", err, cause)
 	}
-	return &CallError{Outcome: callwire.Unknown, Err: fmt.Errorf("use %s is spent, and has no whole answer yet: %w", d.result.Tx, cause)}
+	return &CallError{Outcome: gatewayapi.Unknown, Err: fmt.Errorf("use %s is spent, and has no whole answer yet: %w", d.result.Tx, cause)}
 }
 
 func (d *delivery) Read(p []byte) (int, error) {
@@ -135,7 +135,7 @@ func (d *delivery) Read(p []byte) (int, error) {
 		}
 		if failure := d.reconnect(err); failure != nil {
 			// Whatever the gateway says now, it has forwarded the request.
-			failure.Outcome = callwire.Unknown
+			failure.Outcome = gatewayapi.Unknown
 			d.err = d.complete(failure)
 		}
 	}

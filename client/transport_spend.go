@@ -8,7 +8,7 @@ import (
 	"fmt"
 
 	"github.com/fairbind/fairbind/authz"
-	"github.com/fairbind/fairbind/internal/remote/callwire"
+	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
@@ -177,7 +177,7 @@ func (c *call) acceptable(ctx context.Context, epoch, amount uint64) *CallError 
 		return c.ledgerError()
 	case err != nil:
 		return unspent(err)
-	case len(before.receipt.Proof) > callwire.MaxProofBytes:
+	case len(before.receipt.Proof) > gatewayapi.MaxProofBytes:
 		// The use's proof will have the same headers.
 		return refusal(errors.New("this chain's proofs are too long for a gateway: trust a more recent validator set"))
 	}

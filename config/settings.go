@@ -10,7 +10,7 @@ import (
 	cmtconfig "github.com/cometbft/cometbft/config"
 
 	"github.com/fairbind/fairbind/authz"
-	"github.com/fairbind/fairbind/internal/base/settings"
+	"github.com/fairbind/fairbind/internal/base/tomlfile"
 )
 
 // Admission keeps one agent or one policy from taking a validator's whole
@@ -106,8 +106,8 @@ func DefaultSettings(home string) *Settings {
 // FAIRBIND_ variables, then flags, which maps keys such as "rpc.laddr" to values.
 func LoadSettings(home string, flags map[string]string) (*Settings, error) {
 	s := DefaultSettings(home)
-	if err := settings.Load(SettingsFile(home), flags, s); err != nil {
-		if len(flags) > 0 && settings.Load(SettingsFile(home), nil, DefaultSettings(home)) == nil {
+	if err := tomlfile.Load(SettingsFile(home), flags, s); err != nil {
+		if len(flags) > 0 && tomlfile.Load(SettingsFile(home), nil, DefaultSettings(home)) == nil {
 			_, cause, _ := strings.Cut(strings.TrimPrefix(err.Error(), SettingsFile(home)), ": ")
 			err = fmt.Errorf("the command line: %s", cause)
 		}

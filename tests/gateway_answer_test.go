@@ -14,14 +14,14 @@ import (
 	"time"
 
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/remote/callwire"
+	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 )
 
 // losing passes each attempt's answer through the next of the faults.
 func losing(faults ...func(*http.Response) error) http.RoundTripper {
 	return tripFunc(func(r *http.Request) (*http.Response, error) {
 		res, err := web.Transport.RoundTrip(r)
-		if err != nil || r.URL.Path == callwire.TermsPath || len(faults) == 0 {
+		if err != nil || r.URL.Path == gatewayapi.TermsPath || len(faults) == 0 {
 			return res, err
 		}
 		err, faults = faults[0](res), faults[1:]
@@ -139,7 +139,7 @@ func TestGatewayNeverResendsToABrokenUpstream(t *testing.T) {
 	opts.Timeout = time.Second
 	url, _ = g.embed(t, dir, opts, nil)
 	// On a slow machine the limit may pass before the dial, and nothing is sent.
-	eventually(t, "the request is sent", func() bool { return slow.send(url).outcome != callwire.Unavailable })
+	eventually(t, "the request is sent", func() bool { return slow.send(url).outcome != gatewayapi.Unavailable })
 	slow.send(url).want(t, 502, "unknown", "limit of 1s")
 	api.want(t, 4)
 }

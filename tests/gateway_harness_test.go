@@ -20,9 +20,9 @@ import (
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/internal/base/keyring"
 	"github.com/fairbind/fairbind/internal/guard/gateway"
-	"github.com/fairbind/fairbind/internal/owner/policy"
+	"github.com/fairbind/fairbind/internal/owner/issuer"
 	"github.com/fairbind/fairbind/internal/owner/policyfile"
-	"github.com/fairbind/fairbind/internal/remote/callwire"
+	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 )
 
 // A countingAPI is an upstream that remembers every request.
@@ -78,7 +78,7 @@ type guarded struct {
 	config client.Config
 	chain  *client.Client
 	keys   map[string]ed25519.PrivateKey
-	epoch  *policy.Policy
+	epoch  *issuer.Policy
 }
 
 func newGuarded(t *testing.T, agents ...string) *guarded {
@@ -98,7 +98,7 @@ func guardedOn(t *testing.T, home string, config client.Config, agents ...string
 		g.keys[name], err = keyring.New(g.home, name)
 		check(t, err)
 	}
-	g.publish(t, "owner", policy.Rotation{}, agents...)
+	g.publish(t, "owner", issuer.Rotation{}, agents...)
 	return g
 }
 
@@ -107,7 +107,7 @@ func (g *guarded) public(name string) ed25519.PublicKey {
 }
 
 // publish starts an epoch that allows just these agents.
-func (g *guarded) publish(t *testing.T, signer string, rotation policy.Rotation, agents ...string) {
+func (g *guarded) publish(t *testing.T, signer string, rotation issuer.Rotation, agents ...string) {
 	t.Helper()
 	text := "policy: " + g.policy + "\nagents:\n"
 	for _, name := range agents {
@@ -124,7 +124,7 @@ func (g *guarded) publish(t *testing.T, signer string, rotation policy.Rotation,
 	check(t, os.WriteFile(path, []byte(text), 0o600))
 	file, err := policyfile.Load(path)
 	check(t, err)
-	epoch, result, err := policy.Owner{Home: g.home, Client: g.chain}.Rotate(t.Context(), file, g.keys[signer], rotation)
+	epoch, result, err := issuer.Owner{Home: g.home, Client: g.chain}.Rotate(t.Context(), file, g.keys[signer], rotation)
 	if g.epoch = epoch; err != nil || epoch == nil {
 		t.Fatalf("publishing: %+v, %v", result, err)
 	}
@@ -257,7 +257,7 @@ func payWith(t *testing.T, transport *client.Transport, gatewayURL, target, body
 	p := paid{method: http.MethodPost, target: target, body: body}
 	holding := *transport
 	holding.Base = tripFunc(func(r *http.Request) (*http.Response, error) {
-		if r.URL.Path == callwire.TermsPath {
+		if r.URL.Path == gatewayapi.TermsPath {
 			return transport.Base.RoundTrip(r)
 		}
 		p.header = r.Header
@@ -287,7 +287,7 @@ func readServed(res *http.Response, err error) served {
 	defer res.Body.Close()
 	var body bytes.Buffer
 	_, err = body.ReadFrom(res.Body)
-	return served{status: res.StatusCode, outcome: res.Header.Get(callwire.OutcomeHeader), body: body.String(), header: res.Header, err: err}
+	return served{status: res.StatusCode, outcome: res.Header.Get(gatewayapi.OutcomeHeader), body: body.String(), header: res.Header, err: err}
 }
 
 func callThrough(transport *client.Transport, req *http.Request, opts client.CallOptions) served {

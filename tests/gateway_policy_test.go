@@ -7,7 +7,7 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/owner/policy"
+	"github.com/fairbind/fairbind/internal/owner/issuer"
 )
 
 func (g *guarded) reserve(t *testing.T, transport *client.Transport, amount uint64) client.ID {
@@ -34,7 +34,7 @@ func TestGatewayPolicyChangesInEachGap(t *testing.T) {
 		return callThrough(transport, newPost(t, url+path, path), opts)
 	}
 
-	g.publish(t, "owner", policy.Rotation{}, "bob")
+	g.publish(t, "owner", issuer.Rotation{}, "bob")
 	authority := g.serve(t, nil, "authority", "ops.yaml", "--key", "owner").url
 
 	t.Log("before the grant")
@@ -55,7 +55,7 @@ func TestGatewayPolicyChangesInEachGap(t *testing.T) {
 	t.Log("between use and call")
 	used.send(url).want(t, 200, "answered", "call 4: used")
 	t.Log("between call and retry")
-	g.publish(t, "owner", policy.Rotation{}, "alice", "bob")
+	g.publish(t, "owner", issuer.Rotation{}, "alice", "bob")
 	post(reserved, "/v1/deploy", client.CallOptions{}).want(t, 200, "replayed", "call 2")
 	post(budget, "/v1/chat", client.CallOptions{Reservation: reservation}).want(t, 200, "replayed", "call 3")
 	api.want(t, 4)
@@ -70,8 +70,8 @@ func TestGatewayFailsClosedAfterTheOwnerChanges(t *testing.T) {
 	before := pay(t, old, gw.url, "/any/a", "old")
 	g.reserve(t, reserved, 1)
 	g.reserve(t, g.transport(t, "alice", "POST /v1/held"), 1)
-	g.publish(t, "owner", policy.Rotation{Owner: g.public("heir")}, "alice", "bob")
-	g.publish(t, "heir", policy.Rotation{}, "alice")
+	g.publish(t, "owner", issuer.Rotation{Owner: g.public("heir")}, "alice", "bob")
+	g.publish(t, "heir", issuer.Rotation{}, "alice")
 	owner, heir := fmt.Sprintf("%x", g.public("owner")), fmt.Sprintf("%x", g.public("heir"))
 	restart := func(flags ...string) {
 		check(t, gw.stop())

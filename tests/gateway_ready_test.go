@@ -20,15 +20,15 @@ import (
 	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/internal/lab/abcitest"
 	"github.com/fairbind/fairbind/internal/lab/testnet"
-	"github.com/fairbind/fairbind/internal/remote/callwire"
+	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 	"github.com/fairbind/fairbind/internal/remote/rpc"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
-func (g *guarded) terms(t *testing.T, gatewayURL, agent string) callwire.Terms {
+func (g *guarded) terms(t *testing.T, gatewayURL, agent string) gatewayapi.Terms {
 	t.Helper()
-	ask := paid{method: http.MethodGet, target: fmt.Sprintf("%s?agent=%x", callwire.TermsPath, g.public(agent)), header: http.Header{}}
-	return decode[callwire.Terms](t, ask.send(gatewayURL).want(t, 200, "", "").body)
+	ask := paid{method: http.MethodGet, target: fmt.Sprintf("%s?agent=%x", gatewayapi.TermsPath, g.public(agent)), header: http.Header{}}
+	return decode[gatewayapi.Terms](t, ask.send(gatewayURL).want(t, 200, "", "").body)
 }
 
 // stall sends a request but for its body, and returns once the gateway is

@@ -14,7 +14,7 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/remote/callwire"
+	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 )
 
 // callAtOnce runs "fairbind call" with each list of arguments, and returns the
@@ -182,7 +182,7 @@ func TestGatewayRefusesAnyChange(t *testing.T) {
 		"condition":      {set("If-Match", "*"), 403, "bound to another request"},
 		"passed header":  {set("X-Tenant", "other"), 403, "bound to another request"},
 		"escaped letter": {func(p *paid) { p.target = "/any/%61?x=1" }, 400, "written plainly"},
-		"agent":          {set("Fairbind-Signature", encode(ed25519.Sign(g.keys["bob"], callwire.Signed(r.ChainID, r.Tx[:], r.Binding[:])))), 403, "not signed by the agent"},
+		"agent":          {set("Fairbind-Signature", encode(ed25519.Sign(g.keys["bob"], gatewayapi.Signed(r.ChainID, r.Tx[:], r.Binding[:])))), 403, "not signed by the agent"},
 		"action text":    {set("Fairbind-Action", encode([]byte("POST /*"))), 403, "not those of the use"},
 		"salt":           {set("Fairbind-Action-Salt", encode(make([]byte, 32))), 403, "not those of the use"},
 		"proof":          {set("Fairbind-Proof", reserved.Receipt.Proof), 403, "does not verify"},
@@ -281,7 +281,7 @@ func TestGatewayCallSpendsNothingOnWhatWouldBeRefused(t *testing.T) {
 		{3, "doubled slash", []string{"-d", "", gw.url + "//v1/deploy"}},
 		{3, "percent-encode", []string{"-d", "", url + "?a b"}},
 		{3, "HTTP does not allow", []string{"-d", "", "-H", "Bad Name: x", url}},
-		{3, "headers are over", []string{"-d", "", "-H", "Long: " + strings.Repeat("x", callwire.MaxOwnHeaderBytes), url}},
+		{3, "headers are over", []string{"-d", "", "-H", "Long: " + strings.Repeat("x", gatewayapi.MaxOwnHeaderBytes), url}},
 		{3, "exhausted", []string{"-d", "", url + "?big"}},
 		{3, "guards policy", []string{"-d", "", foreign.url + "/v1/deploy"}},
 		{3, "--owner", []string{"-d", "", distrustful.url + "/v1/deploy"}},

@@ -7,7 +7,7 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/owner/policy"
+	"github.com/fairbind/fairbind/internal/owner/issuer"
 	"github.com/fairbind/fairbind/internal/owner/policyfile"
 	"github.com/fairbind/fairbind/internal/remote/rpc"
 )
@@ -31,7 +31,7 @@ func capacityOf(resource int) int { return 1 + resource%2*3 }
 type market struct {
 	*cluster
 	agents *client.Client
-	policy *policy.Policy
+	policy *issuer.Policy
 	// units and resources count those that have been handed out.
 	units     int
 	resources atomic.Int64
@@ -55,7 +55,7 @@ func openMarket(c *cluster) *market {
 	file, err := policyfile.Parse("market.yaml", text)
 	check(c.t, err)
 	var result client.Result
-	m.policy, result, err = policy.Owner{Home: c.t.TempDir(), Client: m.agents}.Publish(c.t.Context(), file, marketKey(marketAgents))
+	m.policy, result, err = issuer.Owner{Home: c.t.TempDir(), Client: m.agents}.Publish(c.t.Context(), file, marketKey(marketAgents))
 	check(c.t, err)
 	if result.Outcome != authz.Published {
 		c.t.Fatalf("publishing the policy: %+v", result)

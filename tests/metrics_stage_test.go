@@ -19,7 +19,7 @@ import (
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/internal/lab/testnet"
-	"github.com/fairbind/fairbind/internal/owner/policy"
+	"github.com/fairbind/fairbind/internal/owner/issuer"
 	"github.com/fairbind/fairbind/internal/owner/policyfile"
 	"github.com/fairbind/fairbind/internal/remote/rpc"
 	"github.com/fairbind/fairbind/internal/validator/node"
@@ -41,7 +41,7 @@ type stage struct {
 	*testnet.Network
 	t      *testing.T
 	agents *client.Client
-	policy *policy.Policy
+	policy *issuer.Policy
 	first  *rpc.Node
 	units  int
 	// closed keeps every node from publishing, so that rivals share a block.
@@ -118,7 +118,7 @@ func newStage(t *testing.T, chainID string, names ...string) *stage {
 	file, err := policyfile.Parse("stage.yaml", text)
 	check(t, err)
 	var result client.Result
-	s.policy, result, err = policy.Owner{Home: t.TempDir(), Client: s.agents}.Publish(t.Context(), file, marketKey(marketAgents))
+	s.policy, result, err = issuer.Owner{Home: t.TempDir(), Client: s.agents}.Publish(t.Context(), file, marketKey(marketAgents))
 	check(t, err)
 	s.awaitHeight(result.Height)
 	return s

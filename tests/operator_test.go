@@ -14,12 +14,12 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/fairbind/fairbind/internal/validator/operator"
+	"github.com/fairbind/fairbind/internal/validator/founding"
 )
 
 // An organisation has a home from "fairbind init".
 type organisation struct {
-	operator.Initialized
+	founding.Initialized
 	home, status string
 }
 
@@ -27,7 +27,7 @@ func newOrganisation(t *testing.T, name string, flags ...string) organisation {
 	t.Helper()
 	o := organisation{home: t.TempDir(), status: freeGuideAddress(t)}
 	args := []string{"init", "--json", "--name", name, "--p2p-address", freeGuideAddress(t), "--rpc-url", "http://" + freeGuideAddress(t), "--status-laddr", o.status}
-	o.Initialized = decode[operator.Initialized](t, expect(t, 0, o.home, append(args, flags...)...).stdout)
+	o.Initialized = decode[founding.Initialized](t, expect(t, 0, o.home, append(args, flags...)...).stdout)
 	return o
 }
 
@@ -39,7 +39,7 @@ func foundChain(t *testing.T, founders []organisation, flags ...string) string {
 	for _, o := range founders {
 		args = append(args, o.File)
 	}
-	made := decode[operator.Assembled](t, expect(t, 0, dir, args...).stdout)
+	made := decode[founding.Assembled](t, expect(t, 0, dir, args...).stdout)
 	for _, o := range founders {
 		expect(t, 0, o.home, "join", dir, "--hash", made.Hash)
 	}

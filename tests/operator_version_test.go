@@ -19,8 +19,8 @@ func TestOperatorVersion(t *testing.T) {
 		t.Errorf("got %+v", got)
 	}
 	sources := map[string][2]string{
-		"store": {"internal/state/store/store.go", "Format"}, "card": {"internal/validator/operator/card.go", "CardFormat"},
-		"call": {"internal/remote/callwire/callwire.go", "Format"}, "journal": {"fairmempool/journal.go", "journalFormat"},
+		"store": {"internal/state/store/store.go", "Format"}, "card": {"internal/validator/founding/card.go", "CardFormat"},
+		"call": {"internal/remote/gatewayapi/gatewayapi.go", "Format"}, "journal": {"fairmempool/journal.go", "journalFormat"},
 		"snapshot": {"abci/snapshot.go", "snapshotFormat"}, "genesis": {"config/genesis.go", "genesisFormat"},
 		"envelope": {"fairmempool/envelope.go", "envelopeVersion"}, "grant": {"client/grant.go", "grantFormat"},
 		"receipt": {"client/receipt.go", "receiptFormat"}, "key": {"internal/base/keyring/keyfile.go", "format"},

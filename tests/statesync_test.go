@@ -19,7 +19,7 @@ import (
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/internal/lab/testnet"
 	"github.com/fairbind/fairbind/internal/remote/rpc"
-	"github.com/fairbind/fairbind/internal/validator/operator"
+	"github.com/fairbind/fairbind/internal/validator/founding"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
@@ -100,7 +100,7 @@ func aValidatorJoinsABusyChain(t *testing.T) {
 	mentions(t, expect(t, 1, home, "validator", "sync").stderr, "if the node is running, stop it")
 
 	cardPath := filepath.Join(home, "new.validator.json")
-	card, err := operator.ReadCard(cardPath)
+	card, err := founding.ReadCard(cardPath)
 	check(t, err)
 	added, _ := c.change("add", cardPath)
 	height, address := added.Height+1, cmted25519.PubKey(card.Validator().PublicKey).Address()

@@ -15,7 +15,7 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/remote/callwire"
+	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 )
 
 // maxJSONAnswerBytes bounds the answer that --json holds in memory.
@@ -169,7 +169,7 @@ func (c *cli) call(ctx context.Context, f callFlags, args []string) (err error) 
 
 func (c *cli) takeAnswer(res *http.Response, report *callReport) error {
 	report.Status, report.Headers = res.StatusCode, res.Header
-	report.Replayed = res.Header.Get(callwire.OutcomeHeader) == callwire.Replayed
+	report.Replayed = res.Header.Get(gatewayapi.OutcomeHeader) == gatewayapi.Replayed
 	if !c.json {
 		line := fmt.Sprintf("status %d, for use %s", res.StatusCode, report.Tx)
 		if report.Replayed {
@@ -204,7 +204,7 @@ func callFailure(err error, report *callReport) *exitError {
 	switch report.Outcome = e.Outcome; {
 	case errors.Is(err, client.ErrBadURL) || errors.Is(err, client.ErrAmbiguous):
 		failure.code = exitBadInput
-	case e.Outcome != callwire.Unknown:
+	case e.Outcome != gatewayapi.Unknown:
 		failure.code, failure.hint = exitRefused, cmp.Or(failure.hint, hints[report.Result.Outcome])
 	case report.Tx != client.ID{}:
 		failure.code = exitUnknown

@@ -18,7 +18,7 @@ import (
 	"github.com/fairbind/fairbind/internal/base/keyring"
 	"github.com/fairbind/fairbind/internal/base/userfile"
 	"github.com/fairbind/fairbind/internal/guard/gateway"
-	"github.com/fairbind/fairbind/internal/remote/callwire"
+	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 )
 
 const (
@@ -106,7 +106,7 @@ func (c *cli) gateway(ctx context.Context, f gatewayFlags) (err error) {
 		return badInput(err)
 	}
 	// Stopping in the middle of a dispatch would leave its outcome unknown.
-	f.serve.MaxHeaderBytes, f.serve.Drain = callwire.MaxHeaderBytes, f.Timeout
+	f.serve.MaxHeaderBytes, f.serve.Drain = gatewayapi.MaxHeaderBytes, f.Timeout
 	server, err := listen(ctx, f.serve)
 	if err != nil {
 		return err

@@ -13,11 +13,11 @@ import (
 
 	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/internal/attest/proof"
-	"github.com/fairbind/fairbind/internal/validator/operator"
+	"github.com/fairbind/fairbind/internal/validator/founding"
 )
 
 func (c *cli) genesisCommand() *cobra.Command {
-	var plan operator.Plan
+	var plan founding.Plan
 	var at, out string
 	command := &cobra.Command{
 		Use:   "genesis CARD...",
@@ -71,15 +71,15 @@ operator can make the files itself and compare the hash.`,
 	return command
 }
 
-func (c *cli) assemble(plan operator.Plan, cards []string, out string) error {
+func (c *cli) assemble(plan founding.Plan, cards []string, out string) error {
 	for _, path := range cards {
-		card, err := operator.ReadCard(path)
+		card, err := founding.ReadCard(path)
 		if err != nil {
 			return badInput(err)
 		}
 		plan.Cards = append(plan.Cards, card)
 	}
-	made, err := operator.Assemble(out, plan)
+	made, err := founding.Assemble(out, plan)
 	if err != nil {
 		return operatorError(err)
 	}
@@ -128,7 +128,7 @@ A node that is not in genesis follows the chain, until the admins add it.`,
 		if command.Flags().Changed("hash") && hash == "" {
 			return badInput(errors.New("--hash is empty"))
 		}
-		joined, err := operator.Join(c.home(), args[0], hash)
+		joined, err := founding.Join(c.home(), args[0], hash)
 		if err != nil {
 			return operatorError(err)
 		}

@@ -13,7 +13,7 @@ import (
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/internal/base/userfile"
-	"github.com/fairbind/fairbind/internal/owner/policy"
+	"github.com/fairbind/fairbind/internal/owner/issuer"
 	"github.com/fairbind/fairbind/internal/owner/policyfile"
 )
 
@@ -120,7 +120,7 @@ func (c *cli) grant(ctx context.Context, path string, f grantFlags) error {
 		return policyError(err)
 	}
 	permission, err := p.Find(agent, f.resource, f.action)
-	if errors.Is(err, policy.ErrDenied) {
+	if errors.Is(err, issuer.ErrDenied) {
 		return refused(fmt.Errorf("agent %q on resource %q: %w", f.agent, f.resource, err))
 	}
 	if err != nil {

@@ -6,11 +6,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/fairbind/fairbind/internal/validator/operator"
+	"github.com/fairbind/fairbind/internal/validator/founding"
 )
 
 func (c *cli) initCommand() *cobra.Command {
-	var opts operator.InitOptions
+	var opts founding.InitOptions
 	command := &cobra.Command{
 		Use:   "init",
 		Short: "Make a node's keys and settings, and a card with their public parts",
@@ -24,7 +24,7 @@ The node listens on loopback unless the flags below say otherwise.`,
 			if opts.SignerListen != "" && opts.Card.ValidatorKey == "" {
 				return badInput(errors.New("--signer-laddr needs --validator-key, the public key that the signer holds"))
 			}
-			made, err := operator.Init(c.home(), opts)
+			made, err := founding.Init(c.home(), opts)
 			if err != nil {
 				return operatorError(err)
 			}
@@ -36,7 +36,7 @@ The node listens on loopback unless the flags below say otherwise.`,
 	flags.StringVar(&opts.Card.Name, "name", "", "the validator's public `name`")
 	flags.StringVar(&opts.Card.P2PAddress, "p2p-address", "", "`HOST:PORT` at which other nodes dial this one")
 	flags.StringVar(&opts.Card.RPCURL, "rpc-url", "", "`URL` at which agents reach this node")
-	flags.Int64Var(&opts.Card.Power, "power", operator.DefaultPower, "the voting power to ask for")
+	flags.Int64Var(&opts.Card.Power, "power", founding.DefaultPower, "the voting power to ask for")
 	flags.StringVar(&opts.Card.ValidatorKey, "validator-key", "", "a remote signer's public `key`, in hex; no validator key is made")
 	flags.StringVar(&opts.P2PListen, "p2p-laddr", "", "`address` to listen on for nodes (default: loopback, on the port of --p2p-address or 26656)")
 	flags.StringVar(&opts.RPCListen, "rpc-laddr", "", "`address` to listen on for agents (default: a loopback --rpc-url, or 127.0.0.1:26657)")
@@ -47,7 +47,7 @@ The node listens on loopback unless the flags below say otherwise.`,
 }
 
 func operatorError(err error) error {
-	if _, ok := errors.AsType[operator.InputError](err); ok {
+	if _, ok := errors.AsType[founding.InputError](err); ok {
 		return badInput(err)
 	}
 	return err

@@ -9,7 +9,7 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/internal/guard/mcpserver"
-	"github.com/fairbind/fairbind/internal/remote/grantwire"
+	"github.com/fairbind/fairbind/internal/remote/authorityapi"
 )
 
 func (c *cli) mcpCommand() *cobra.Command {
@@ -33,7 +33,7 @@ Without --grant or --authority, it takes the grants in HOME/grants/*.grant. The 
 				return err
 			}
 			if opts.Authority != "" || opts.Policy != "" {
-				if err := grantwire.CheckURL(opts.Authority); err != nil {
+				if err := authorityapi.CheckURL(opts.Authority); err != nil {
 					return badInput(err)
 				}
 				if !authz.ValidPolicyName(opts.Policy) {

@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/owner/policy"
+	"github.com/fairbind/fairbind/internal/owner/issuer"
 	"github.com/fairbind/fairbind/internal/owner/policyfile"
 )
 
@@ -16,13 +16,13 @@ func (c *cli) policyCommand() *cobra.Command {
 	return parent("policy", "Publish a hidden policy, and make grants from it", c.publishCommand(), c.grantCommand(), c.rotateCommand())
 }
 
-func (c *cli) owner(path string) (policy.Owner, *policyfile.File, error) {
+func (c *cli) owner(path string) (issuer.Owner, *policyfile.File, error) {
 	file, err := policyfile.Load(path)
 	if err != nil {
-		return policy.Owner{}, nil, badInput(err)
+		return issuer.Owner{}, nil, badInput(err)
 	}
 	chain, err := c.client()
-	return policy.Owner{Home: c.home(), Client: chain, Progress: c.progress}, file, err
+	return issuer.Owner{Home: c.home(), Client: chain, Progress: c.progress}, file, err
 }
 
 func (c *cli) publishCommand() *cobra.Command {
@@ -69,9 +69,9 @@ func (c *cli) publishCommand() *cobra.Command {
 
 func policyError(err error) error {
 	switch {
-	case errors.Is(err, policy.ErrUnpublished):
+	case errors.Is(err, issuer.ErrUnpublished):
 		return badInput(err).withHint(`run "fairbind policy publish" first`)
-	case errors.Is(err, policy.ErrSecret):
+	case errors.Is(err, issuer.ErrSecret):
 		return badInput(err).withHint("copy it from the owner's home, or from a backup")
 	}
 	return err

@@ -12,13 +12,13 @@ import (
 
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/internal/base/keyring"
-	"github.com/fairbind/fairbind/internal/owner/policy"
+	"github.com/fairbind/fairbind/internal/owner/issuer"
 	"github.com/fairbind/fairbind/internal/owner/policyfile"
 )
 
 func (c *cli) rotateCommand() *cobra.Command {
 	var newOwner string
-	var rotation policy.Rotation
+	var rotation issuer.Rotation
 	command := &cobra.Command{
 		Use:   "rotate FILE --key NAME [--new-owner PUBLIC_KEY] [--authority-key]",
 		Short: "Hand a policy to another owner key, or replace its authority key",
@@ -43,7 +43,7 @@ nothing from then on, and what is already reserved stays so.`,
 	return command
 }
 
-func (c *cli) rotate(ctx context.Context, path string, r policy.Rotation) error {
+func (c *cli) rotate(ctx context.Context, path string, r issuer.Rotation) error {
 	owner, file, err := c.owner(path)
 	if err != nil {
 		return err

@@ -22,8 +22,8 @@ import (
 	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/internal/base/address"
 	"github.com/fairbind/fairbind/internal/base/userfile"
+	"github.com/fairbind/fairbind/internal/validator/founding"
 	"github.com/fairbind/fairbind/internal/validator/node"
-	"github.com/fairbind/fairbind/internal/validator/operator"
 )
 
 // settingFlags are short for --set.
@@ -68,7 +68,7 @@ setting rpc.laddr is FAIRBIND_RPC_LADDR in the environment.`,
 	flags.StringArrayVar(&f.sets, "set", nil, "any setting, as `key=value` (repeatable)")
 	flags.StringVar(&f.abci, "abci", "", "serve the application alone at this `address`, to a cometbft binary with the same home")
 	_ = f.command.RegisterFlagCompletionFunc("set", func(_ *cobra.Command, _ []string, prefix string) (keys []string, _ cobra.ShellCompDirective) {
-		for _, key := range operator.SettingKeys() {
+		for _, key := range founding.SettingKeys() {
 			if strings.HasPrefix(key, prefix) {
 				keys = append(keys, key+"=")
 			}
@@ -81,7 +81,7 @@ setting rpc.laddr is FAIRBIND_RPC_LADDR in the environment.`,
 // settings returns what the command line sets, as far as it can be read, and
 // the first mistake in it.
 func (f *startFlags) settings() (set map[string]string, err error) {
-	set, known := map[string]string{}, operator.SettingKeys()
+	set, known := map[string]string{}, founding.SettingKeys()
 	pairs := slices.Clone(f.sets)
 	for _, flag := range settingFlags {
 		if given := f.command.Flags().Lookup(flag.name); given.Changed {
@@ -130,7 +130,7 @@ func (c *cli) start(ctx context.Context, f *startFlags) error {
 		return badInput(err)
 	}
 	// These are no error, as Kubernetes makes up such names for its services.
-	for _, name := range operator.UnknownVariables(os.Environ()) {
+	for _, name := range founding.UnknownVariables(os.Environ()) {
 		c.notes([]string{name + " in the environment is not a setting, and is ignored"})
 	}
 	logs := c.stderr

@@ -13,8 +13,8 @@ import (
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/internal/base/userfile"
+	"github.com/fairbind/fairbind/internal/validator/founding"
 	"github.com/fairbind/fairbind/internal/validator/govern"
-	"github.com/fairbind/fairbind/internal/validator/operator"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
@@ -106,7 +106,7 @@ func (c *cli) addValidatorCommand() *cobra.Command {
 	command := &cobra.Command{Use: "add CARD", Short: `Add the validator of a card from "fairbind init"`, Args: takes("the validator's card")}
 	command.Flags().StringVar(&power, "power", "", "its voting power, a `number` (default: the card's)")
 	return c.changeCommand(command, func(now govern.Roster, args []string) (edit, error) {
-		card, err := operator.ReadCard(args[0])
+		card, err := founding.ReadCard(args[0])
 		if err != nil {
 			return edit{}, err
 		}
@@ -160,7 +160,7 @@ func parsePower(text string) (int64, error) {
 func reweigh(now govern.Roster, name, publisherKey string, power int64) (edit, error) {
 	member, known := now.Find(name)
 	if info, err := os.Stat(name); !known && err == nil && !info.IsDir() {
-		card, err := operator.ReadCard(name)
+		card, err := founding.ReadCard(name)
 		if err != nil {
 			return edit{}, err
 		}

@@ -11,7 +11,7 @@ import (
 
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/config"
-	"github.com/fairbind/fairbind/internal/validator/join"
+	"github.com/fairbind/fairbind/internal/validator/catchup"
 )
 
 // nodeHome reads the settings of the node in the home, and the client.toml beside them.
@@ -31,7 +31,7 @@ func (c *cli) nodeHome() (*config.Settings, client.Config, error) {
 }
 
 func joinError(err error) error {
-	if errors.Is(err, join.ErrUnfit) {
+	if errors.Is(err, catchup.ErrUnfit) {
 		return badInput(err)
 	}
 	return err
@@ -53,7 +53,7 @@ turns state sync on in config.toml. Run "fairbind start" straight afterwards.`,
 			if err != nil {
 				return err
 			}
-			plan, err := join.Sync(ctx, settings, chain, peers)
+			plan, err := catchup.Sync(ctx, settings, chain, peers)
 			if err != nil {
 				return joinError(err)
 			}
@@ -82,7 +82,7 @@ Run it before the node starts, once no other copy of the validator can be runnin
 			if err != nil {
 				return err
 			}
-			first, err := join.Fence(ctx, settings, chain)
+			first, err := catchup.Fence(ctx, settings, chain)
 			if err != nil {
 				return joinError(err)
 			}

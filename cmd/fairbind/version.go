@@ -13,10 +13,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fairbind/fairbind/internal/base/keyring"
-	"github.com/fairbind/fairbind/internal/remote/callwire"
+	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 	"github.com/fairbind/fairbind/internal/state/ledger"
 	"github.com/fairbind/fairbind/internal/state/store"
-	"github.com/fairbind/fairbind/internal/validator/operator"
+	"github.com/fairbind/fairbind/internal/validator/founding"
 )
 
 // version is set by scripts/release.sh. Other builds have the module's.
@@ -25,7 +25,7 @@ var version string
 // formats are the newest that this build reads. A test holds the plain numbers
 // to the unexported constants that they repeat.
 var formats = map[string]int{
-	"store": store.Format, "card": operator.CardFormat, "call": callwire.Format,
+	"store": store.Format, "card": founding.CardFormat, "call": gatewayapi.Format,
 	"journal": 1, "snapshot": 1, "genesis": 1, "envelope": 1, "grant": 1, "receipt": 1, "key": 1,
 }
 

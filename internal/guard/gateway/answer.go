@@ -14,7 +14,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/fairbind/fairbind/internal/remote/callwire"
+	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 )
 
 // A head is an answer's status and headers. An answer's file holds the headers
@@ -33,7 +33,7 @@ func (h head) encode() []byte {
 func (h head) send(w http.ResponseWriter, outcome string) {
 	w.Header()["Content-Type"] = nil // or net/http would guess one
 	maps.Copy(w.Header(), h.header)
-	w.Header().Set(callwire.OutcomeHeader, outcome)
+	w.Header().Set(gatewayapi.OutcomeHeader, outcome)
 	// A shared cache would serve the answer to requests that have no receipt.
 	w.Header().Set("Cache-Control", "no-store")
 	w.WriteHeader(h.status)
@@ -43,7 +43,7 @@ func (h head) send(w http.ResponseWriter, outcome string) {
 func (x *exchange) replay(r Record) *problem {
 	gone := func(why string) *problem {
 		text := fmt.Sprintf("the upstream answered this request with status %d, and the answer is gone: %s", r.Status, why)
-		return &problem{status: http.StatusGone, outcome: callwire.Gone, text: text}
+		return &problem{status: http.StatusGone, outcome: gatewayapi.Gone, text: text}
 	}
 	switch {
 	case r.Status == 0 && r.Note == "":
@@ -72,12 +72,12 @@ func (x *exchange) replay(r Record) *problem {
 	if err != nil || info.Size() != r.Bytes {
 		return gone("its file is damaged")
 	}
-	head{r.Status, http.Header(header)}.send(x.w, callwire.Replayed)
+	head{r.Status, http.Header(header)}.send(x.w, gatewayapi.Replayed)
 	if _, err := io.Copy(agentWriter{x.w}, stored); err != nil {
 		x.log.Info("the stored answer broke off", "reason", err.Error())
 		panic(http.ErrAbortHandler)
 	}
-	x.log.Info(callwire.Replayed, "status", r.Status)
+	x.log.Info(gatewayapi.Replayed, "status", r.Status)
 	return nil
 }
 

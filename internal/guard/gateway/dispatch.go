@@ -9,7 +9,7 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/fairbind/fairbind/internal/remote/callwire"
+	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 )
 
 // An exchange is one request with a verified use.
@@ -54,7 +54,7 @@ func (x *exchange) dispatch(body []byte) *problem {
 		// Only a broken connection tells the agent that the body is not whole.
 		panic(http.ErrAbortHandler)
 	}
-	x.log.Info(callwire.Answered, "status", res.StatusCode)
+	x.log.Info(gatewayapi.Answered, "status", res.StatusCode)
 	return nil
 }
 
@@ -89,7 +89,7 @@ func (x *exchange) finish(r Record) {
 // agent that has seen a whole answer can have it again.
 func (x *exchange) relay(ctx context.Context, res *http.Response) error {
 	h := head{res.StatusCode, x.upstream.answerHeader(res)}
-	h.send(x.w, callwire.Answered)
+	h.send(x.w, gatewayapi.Answered)
 	if res.Body != http.NoBody {
 		_ = http.NewResponseController(x.w).Flush() // the peer may be gone
 	}

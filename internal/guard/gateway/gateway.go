@@ -15,7 +15,7 @@ import (
 
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/internal/attest/proof"
-	"github.com/fairbind/fairbind/internal/remote/callwire"
+	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 	"github.com/fairbind/fairbind/internal/remote/links"
 )
 
@@ -52,7 +52,7 @@ type Gateway struct {
 	opts     Options
 	store    Store
 	trust    *links.Follower
-	terms    callwire.Terms
+	terms    gatewayapi.Terms
 	upstream *upstream
 	slots    *slots
 
@@ -74,8 +74,8 @@ func New(opts Options, store Store) (*Gateway, error) {
 	g := &Gateway{
 		opts: opts, store: store,
 		slots: &slots{limits: opts.Limits, byAgent: map[string]int{}}, turns: map[client.ID]chan struct{}{},
-		terms: callwire.Terms{
-			Format: callwire.Format, ID: self.ID, Instance: self.Instance, ChainID: self.ChainID, Policy: self.Policy,
+		terms: gatewayapi.Terms{
+			Format: gatewayapi.Format, ID: self.ID, Instance: self.Instance, ChainID: self.ChainID, Policy: self.Policy,
 			Owners: self.Owners, MaxBodyBytes: opts.MaxBodyBytes, TimeoutMs: opts.Timeout.Milliseconds(),
 		},
 	}
@@ -121,20 +121,20 @@ type problem struct {
 }
 
 func refuse(status int, err error) *problem {
-	return &problem{status: status, outcome: callwire.Refused, text: err.Error()}
+	return &problem{status: status, outcome: gatewayapi.Refused, text: err.Error()}
 }
 
 func unavailable(text string, cause error) *problem {
-	return &problem{http.StatusServiceUnavailable, callwire.Unavailable, text, cause}
+	return &problem{http.StatusServiceUnavailable, gatewayapi.Unavailable, text, cause}
 }
 
 func unknown(why string, cause error) *problem {
 	text := "outcome unknown: " + why + "; the request may have taken effect, and will not be sent again"
-	return &problem{http.StatusBadGateway, callwire.Unknown, text, cause}
+	return &problem{http.StatusBadGateway, gatewayapi.Unknown, text, cause}
 }
 
 func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	if r.URL.Path == callwire.TermsPath && r.Method == http.MethodGet {
+	if r.URL.Path == gatewayapi.TermsPath && r.Method == http.MethodGet {
 		query := r.URL.Query()
 		terms := g.termsFor(query.Get("request"))
 		if terms.Unavailable = g.slots.full(query.Get("agent")); terms.Unavailable == "" && !g.upstream.reachable(r.Context(), g.opts.Log) {
@@ -157,17 +157,17 @@ func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	} else {
 		log.Info(p.outcome, "reason", p.text)
 	}
-	w.Header().Set(callwire.OutcomeHeader, p.outcome)
-	writeJSON(w, p.status, callwire.Problem{Outcome: p.outcome, Error: p.text})
+	w.Header().Set(gatewayapi.OutcomeHeader, p.outcome)
+	writeJSON(w, p.status, gatewayapi.Problem{Outcome: p.outcome, Error: p.text})
 }
 
-func (g *Gateway) termsFor(request string) callwire.Terms {
+func (g *Gateway) termsFor(request string) gatewayapi.Terms {
 	terms := g.terms
 	terms.Cost = costOf(g.opts.Costs, request)
 	return terms
 }
 
-func writeJSON[T callwire.Terms | callwire.Problem](w http.ResponseWriter, status int, value T) {
+func writeJSON[T gatewayapi.Terms | gatewayapi.Problem](w http.ResponseWriter, status int, value T) {
 	w.Header().Set("Content-Type", "application/json")
 	w.Header().Set("Cache-Control", "no-store")
 	w.WriteHeader(status)

@@ -15,7 +15,7 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/remote/callwire"
+	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 	"github.com/fairbind/fairbind/internal/remote/route"
 )
 
@@ -115,7 +115,7 @@ func ParseCost(text string) (Cost, error) {
 	if err != nil {
 		return Cost{}, errors.New(`it does not start with a method and a path, as "POST /v1/chat=60" does`)
 	}
-	request, err := callwire.Describe(method, u, nil)
+	request, err := gatewayapi.Describe(method, u, nil)
 	switch {
 	case err != nil:
 		return Cost{}, err

@@ -16,7 +16,7 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/remote/callwire"
+	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 )
 
 const (
@@ -51,7 +51,7 @@ func forwarded(opts Options) (all, bound []string) {
 
 // ownHeader reports whether a header belongs to one connection, or to Fairbind.
 func ownHeader(name string) bool {
-	return strings.HasPrefix(name, callwire.Prefix) || strings.HasPrefix(name, "Proxy-") || slices.Contains([]string{
+	return strings.HasPrefix(name, gatewayapi.Prefix) || strings.HasPrefix(name, "Proxy-") || slices.Contains([]string{
 		"Connection", "Content-Length", "Expect", "Host", "Keep-Alive", "Te", "Trailer", "Transfer-Encoding", "Upgrade",
 	}, name)
 }
@@ -120,7 +120,7 @@ func (u *upstream) request(ctx context.Context, in *http.Request, use client.ID,
 	out.URL.RawQuery, out.URL.ForceQuery = in.URL.RawQuery, in.URL.ForceQuery
 	out.GetBody, out.Close = nil, true
 	for _, name := range u.headers {
-		if value := callwire.HeaderValue(in.Header, name); value != "" {
+		if value := gatewayapi.HeaderValue(in.Header, name); value != "" {
 			out.Header.Set(name, value)
 		}
 	}

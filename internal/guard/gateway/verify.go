@@ -17,7 +17,7 @@ import (
 	"github.com/fairbind/fairbind/internal/attest/proof"
 	"github.com/fairbind/fairbind/internal/attest/wire"
 	"github.com/fairbind/fairbind/internal/attest/witness"
-	"github.com/fairbind/fairbind/internal/remote/callwire"
+	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
@@ -36,11 +36,11 @@ type use struct {
 
 // verify judges all but the body.
 func (g *Gateway) verify(r *http.Request) (*use, *problem) {
-	request, err := callwire.Describe(r.Method, r.URL, r.Header)
+	request, err := gatewayapi.Describe(r.Method, r.URL, r.Header)
 	if err != nil {
 		return nil, refuse(http.StatusBadRequest, err)
 	}
-	pass, err := callwire.ReadPass(r.Header)
+	pass, err := gatewayapi.ReadPass(r.Header)
 	if err != nil {
 		return nil, refuse(http.StatusForbidden, err)
 	}
@@ -59,7 +59,7 @@ func (g *Gateway) verify(r *http.Request) (*use, *problem) {
 	return &use{client.ID(fact.Tx), hex.EncodeToString(s.Holder.Agent), s.Amount, request, pass.ActionSalt, s.Binding}, nil
 }
 
-func (g *Gateway) provenUse(ctx context.Context, pass *callwire.Pass) (*pb.Fact, error) {
+func (g *Gateway) provenUse(ctx context.Context, pass *gatewayapi.Pass) (*pb.Fact, error) {
 	fact := new(pb.Fact)
 	if len(pass.Fact) > maxFactBytes || wire.Decode(pass.Fact, fact) != nil || authz.Outcome(fact.GetSettlement().GetOutcome()) != authz.Used ||
 		len(fact.Tx) != len(client.ID{}) || len(fact.GetSettlement().GetHolder().GetAgent()) != ed25519.PublicKeySize {
@@ -75,10 +75,10 @@ func (g *Gateway) provenUse(ctx context.Context, pass *callwire.Pass) (*pb.Fact,
 	return fact, nil
 }
 
-func (g *Gateway) entitled(fact *pb.Fact, pass *callwire.Pass, request string) error {
+func (g *Gateway) entitled(fact *pb.Fact, pass *gatewayapi.Pass, request string) error {
 	s := fact.GetSettlement()
 	switch {
-	case !ed25519.Verify(s.Holder.Agent, callwire.Signed(g.terms.ChainID, fact.Tx, s.Binding), pass.Signature):
+	case !ed25519.Verify(s.Holder.Agent, gatewayapi.Signed(g.terms.ChainID, fact.Tx, s.Binding), pass.Signature):
 		return errors.New("the request is not signed by the agent of the use")
 	case s.Holder.Policy != g.terms.Policy:
 		return fmt.Errorf("the use is under policy %q, and this gateway guards %q", s.Holder.Policy, g.terms.Policy)
@@ -88,7 +88,7 @@ func (g *Gateway) entitled(fact *pb.Fact, pass *callwire.Pass, request string) e
 	if err := g.terms.CheckOwner(hex.EncodeToString(s.Owner)); err != nil {
 		return err
 	}
-	return callwire.CheckAction(string(pass.Action), request)
+	return gatewayapi.CheckAction(string(pass.Action), request)
 }
 
 // readBody copies the body, and fails unless the use is bound to this very request.

@@ -13,7 +13,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/remote/callwire"
+	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 )
 
 // maxBodyBytes bounds the part of an answer that one result holds.
@@ -53,7 +53,7 @@ func (s *server) request(ctx context.Context, in callInput) (req *http.Request, 
 	method, header := http.MethodGet, http.Header{}
 	for name, value := range in.Headers {
 		name = http.CanonicalHeaderKey(name)
-		if name == "Host" || strings.HasPrefix(name, callwire.Prefix) || len(header[name]) > 0 {
+		if name == "Host" || strings.HasPrefix(name, gatewayapi.Prefix) || len(header[name]) > 0 {
 			return nil, "", invalidf("the header %.60q is repeated, or is not the caller's to set", name)
 		}
 		header.Set(name, value)
@@ -64,7 +64,7 @@ func (s *server) request(ctx context.Context, in callInput) (req *http.Request, 
 		}
 	}
 	method = cmp.Or(strings.ToUpper(in.Method), method)
-	if text, err = callwire.Describe(method, u, header); err != nil {
+	if text, err = gatewayapi.Describe(method, u, header); err != nil {
 		return nil, "", invalidf("%v", err)
 	}
 	if req, err = http.NewRequestWithContext(ctx, method, u.String(), strings.NewReader(in.Body)); err != nil {
@@ -118,7 +118,7 @@ func (s *server) call(ctx context.Context, in callInput) (Result, error) {
 }
 
 func callFailure(out Result, err error) Result {
-	outcome := callwire.Unknown
+	outcome := gatewayapi.Unknown
 	if e, ok := errors.AsType[*client.CallError](err); ok {
 		outcome = e.Outcome
 	}
@@ -127,7 +127,7 @@ func callFailure(out Result, err error) Result {
 		out.Outcome, out.Reason = outcome, err.Error()
 		out.Next = "The use is spent, and the API may have acted. Repeat the very same call with this resume, which spends nothing more. " +
 			"If that brings no answer either, tell the user: a call without resume could spend and act a second time."
-	case outcome == callwire.Refused:
+	case outcome == gatewayapi.Refused:
 		return unsent(&stop{outcome, err.Error()})
 	case out.Tx == "" && out.Spent == spentUnknown:
 		return unsent(err)
@@ -146,7 +146,7 @@ func readAnswer(res *http.Response, offset int64) (*Answer, error) {
 		return nil, err
 	}
 	a := &Answer{
-		Status: res.StatusCode, Replayed: res.Header.Get(callwire.OutcomeHeader) == callwire.Replayed, Truncated: len(body) > maxBodyBytes,
+		Status: res.StatusCode, Replayed: res.Header.Get(gatewayapi.OutcomeHeader) == gatewayapi.Replayed, Truncated: len(body) > maxBodyBytes,
 		ContentType: fmt.Sprintf("%.200s", res.Header.Get("Content-Type")), Location: fmt.Sprintf("%.2000s", res.Header.Get("Location")),
 	}
 	if a.Truncated {

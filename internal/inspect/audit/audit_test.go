@@ -19,7 +19,7 @@ import (
 	"github.com/fairbind/fairbind/internal/inspect/audit"
 	"github.com/fairbind/fairbind/internal/lab/abcitest"
 	"github.com/fairbind/fairbind/internal/lab/testnet"
-	"github.com/fairbind/fairbind/internal/owner/policy"
+	"github.com/fairbind/fairbind/internal/owner/issuer"
 	"github.com/fairbind/fairbind/internal/owner/policyfile"
 	"github.com/fairbind/fairbind/internal/remote/rpc"
 	"github.com/fairbind/fairbind/internal/validator/node"
@@ -75,7 +75,7 @@ func run(t *testing.T, validators int, build node.Builder) chain {
 
 	file := &policyfile.File{Name: "ops", Witness: policyfile.WitnessOpening, Agents: map[string]ed25519.PublicKey{"alice": abcitest.Public("alice")},
 		Resources: []policyfile.Resource{{Name: "r", Capacity: 3, Allow: []policyfile.Permission{{Agent: "alice", Action: "act"}}}}}
-	p, result, err := policy.Owner{Home: home, Client: agents}.Publish(t.Context(), file, abcitest.Key("owner"))
+	p, result, err := issuer.Owner{Home: home, Client: agents}.Publish(t.Context(), file, abcitest.Key("owner"))
 	if err != nil || p == nil {
 		t.Fatal(result, err)
 	}

@@ -12,7 +12,7 @@ import (
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/internal/attest/witness"
-	"github.com/fairbind/fairbind/internal/owner/policy"
+	"github.com/fairbind/fairbind/internal/owner/issuer"
 	"github.com/fairbind/fairbind/internal/owner/policyfile"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
@@ -81,7 +81,7 @@ func reserves(ctx context.Context, name string, resources, count int) (publish [
 	if err != nil {
 		return nil, nil, err
 	}
-	p := policy.Compile(chainID, file, policy.Secret{}, key, 1)
+	p := issuer.Compile(chainID, file, issuer.Secret{}, key, 1)
 	registration, err := authz.Sign(chainID, &pb.Command{Nonce: make([]byte, authz.NonceSize), Kind: &pb.Command_Publish{Publish: p.Epoch(file.Agents[names[0]])}}, keys[0])
 	if err != nil {
 		return nil, nil, err

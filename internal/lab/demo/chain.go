@@ -11,7 +11,7 @@ import (
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/internal/lab/testnet"
-	"github.com/fairbind/fairbind/internal/owner/policy"
+	"github.com/fairbind/fairbind/internal/owner/issuer"
 	"github.com/fairbind/fairbind/internal/owner/policyfile"
 	"github.com/fairbind/fairbind/internal/remote/rpc"
 	"github.com/fairbind/fairbind/internal/validator/node"
@@ -75,7 +75,7 @@ func (c *chain) publish(ctx context.Context, home string) (err error) {
 	if err != nil {
 		return err
 	}
-	p, result, err := policy.Owner{Home: home, Client: c.client}.Publish(ctx, file, ownerKey)
+	p, result, err := issuer.Owner{Home: home, Client: c.client}.Publish(ctx, file, ownerKey)
 	if err != nil || p == nil {
 		return errors.Join(err, fmt.Errorf("publishing the policy: %s: %s", result.Outcome, result.Reason))
 	}

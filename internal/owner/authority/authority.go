@@ -19,7 +19,7 @@ import (
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/internal/base/userfile"
-	"github.com/fairbind/fairbind/internal/owner/policy"
+	"github.com/fairbind/fairbind/internal/owner/issuer"
 	"github.com/fairbind/fairbind/internal/owner/policyfile"
 )
 
@@ -41,7 +41,7 @@ var (
 type Options struct {
 	// Path is the policy file.
 	Path  string
-	Owner policy.Owner
+	Owner issuer.Owner
 	Key   ed25519.PrivateKey
 	// Log is the owner's: it names resources, and says why a rule denied.
 	Log *slog.Logger
@@ -52,7 +52,7 @@ type Authority struct {
 	Options
 	name string
 	// current is nil while the chain is at an epoch that the file does not give.
-	current atomic.Pointer[policy.Policy]
+	current atomic.Pointer[issuer.Policy]
 	usage   *usage
 	// proving admits as many witnesses at once as there are cores.
 	proving chan struct{}
@@ -97,7 +97,7 @@ func (a *Authority) checkAge(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if _, err := a.Owner.At(last, a.file); !errors.Is(err, policy.ErrUnpublished) {
+	if _, err := a.Owner.At(last, a.file); !errors.Is(err, issuer.ErrUnpublished) {
 		return err
 	}
 	for n := last.Number - 1; n > 0 && last.Number-n <= lookBack; n-- {
@@ -132,7 +132,7 @@ func (a *Authority) publish(ctx context.Context) error {
 	return nil
 }
 
-func (a *Authority) serve(p *policy.Policy) {
+func (a *Authority) serve(p *issuer.Policy) {
 	a.newest, a.differs = p.Number(), nil
 	if old := a.current.Swap(p); old == nil || old.Number() != p.Number() {
 		a.Log.Info("serving", "policy", a.name, "epoch", p.Number(), "resources", len(p.File.Resources), "permissions", p.Permissions())
@@ -201,9 +201,9 @@ func (a *Authority) readEdit() error {
 func (a *Authority) sync(ctx context.Context) error {
 	if a.unsent {
 		err := a.publish(ctx)
-		a.unsent = err != nil && !errors.Is(err, ErrRefused) && !errors.Is(err, policy.ErrUnpublished)
+		a.unsent = err != nil && !errors.Is(err, ErrRefused) && !errors.Is(err, issuer.ErrUnpublished)
 		// An edit that cannot be published must not keep an overtaken epoch in service.
-		if !errors.Is(err, policy.ErrSecret) {
+		if !errors.Is(err, issuer.ErrSecret) {
 			return err
 		}
 		return cmp.Or(a.catchUp(ctx), err)
@@ -224,7 +224,7 @@ func (a *Authority) catchUp(ctx context.Context) error {
 		a.current.Store(nil)
 		err = fmt.Errorf("making no grants until this copy has the file and keys of epoch %d: %w", epoch.Number, err)
 		// Missing keys may be copied in at any time. Compiling is too costly to repeat.
-		if a.newest, a.differs = epoch.Number, nil; errors.Is(err, policy.ErrUnpublished) {
+		if a.newest, a.differs = epoch.Number, nil; errors.Is(err, issuer.ErrUnpublished) {
 			a.differs = err
 		}
 		return err

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/fairbind/fairbind/internal/base/userfile"
-	"github.com/fairbind/fairbind/internal/owner/policy"
-	"github.com/fairbind/fairbind/internal/remote/grantwire"
+	"github.com/fairbind/fairbind/internal/owner/issuer"
+	"github.com/fairbind/fairbind/internal/remote/authorityapi"
 )
 
 const (
@@ -24,7 +24,7 @@ const (
 func (a *Authority) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	p := a.current.Load()
 	switch {
-	case r.URL.Path != grantwire.Path && r.URL.Path != "/healthz":
+	case r.URL.Path != authorityapi.Path && r.URL.Path != "/healthz":
 		http.NotFound(w, r)
 	case p == nil:
 		http.Error(w, "this authority does not have the policy's current epoch", http.StatusServiceUnavailable)
@@ -46,13 +46,13 @@ func (a *Authority) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 }
 
 // handle's errors go to the caller in the clear, so they say nothing of the policy.
-func (a *Authority) handle(r *http.Request, p *policy.Policy) (sealed []byte, status int, err error) {
-	body, err := io.ReadAll(http.MaxBytesReader(nil, r.Body, grantwire.MaxBytes))
+func (a *Authority) handle(r *http.Request, p *issuer.Policy) (sealed []byte, status int, err error) {
+	body, err := io.ReadAll(http.MaxBytesReader(nil, r.Body, authorityapi.MaxBytes))
 	if err != nil {
-		return nil, http.StatusRequestEntityTooLarge, fmt.Errorf("the request is cut short, or over the limit of %d bytes", grantwire.MaxBytes)
+		return nil, http.StatusRequestEntityTooLarge, fmt.Errorf("the request is cut short, or over the limit of %d bytes", authorityapi.MaxBytes)
 	}
-	var request grantwire.Request
-	if err := userfile.DecodeJSON(body, grantwire.Format, &request); err != nil {
+	var request authorityapi.Request
+	if err := userfile.DecodeJSON(body, authorityapi.Format, &request); err != nil {
 		return nil, http.StatusBadRequest, fmt.Errorf("not a grant request: %w", err)
 	}
 	if err := request.Verify(time.Now()); err != nil {
@@ -72,35 +72,35 @@ func (a *Authority) handle(r *http.Request, p *policy.Policy) (sealed []byte, st
 	return sealed, http.StatusBadRequest, err
 }
 
-func (a *Authority) answer(ctx context.Context, r *grantwire.Request, p *policy.Policy) (grantwire.Answer, error) {
+func (a *Authority) answer(ctx context.Context, r *authorityapi.Request, p *issuer.Policy) (authorityapi.Answer, error) {
 	agent, due := hex.EncodeToString(r.Agent), time.Now().Add(denyAfter)
 	permission, err := p.Find(r.Agent, r.Resource, r.Action)
-	if errors.Is(err, policy.ErrAmbiguous) {
-		return grantwire.Answer{Refusal: grantwire.Ambiguous}, nil
+	if errors.Is(err, issuer.ErrAmbiguous) {
+		return authorityapi.Answer{Refusal: authorityapi.Ambiguous}, nil
 	}
 	if err != nil {
 		a.Log.Info("denied", "agent", agent, "resource", fmt.Sprintf("%.128s", r.Resource), "action", fmt.Sprintf("%.128s", r.Action), "reason", err.Error())
 		time.Sleep(time.Until(due))
-		return grantwire.Answer{Refusal: grantwire.Denied}, nil
+		return authorityapi.Answer{Refusal: authorityapi.Denied}, nil
 	}
 	m, err := a.usage.of(ctx, permission, r.Height)
 	if err != nil {
-		return grantwire.Answer{}, err
+		return authorityapi.Answer{}, err
 	}
 	// Its user may still ask, so as to find its receipt again.
 	if permission.Capacity == 1 && m.usedBy != "" && m.usedBy != agent {
-		return grantwire.Answer{Refusal: grantwire.Spent}, nil
+		return authorityapi.Answer{Refusal: authorityapi.Spent}, nil
 	}
 	select {
 	case a.proving <- struct{}{}:
 		defer func() { <-a.proving }()
 	case <-ctx.Done():
-		return grantwire.Answer{}, ctx.Err()
+		return authorityapi.Answer{}, ctx.Err()
 	}
 	ceiling, fits := permission.Ceiling(m.taken, max(r.Amount, 1))
 	grant, err := permission.Grant(ceiling)
 	if err != nil {
-		return grantwire.Answer{}, err
+		return authorityapi.Answer{}, err
 	}
-	return grantwire.Answer{Grant: grant.Encode(), Fits: fits}, nil
+	return authorityapi.Answer{Grant: grant.Encode(), Fits: fits}, nil
 }

@@ -13,23 +13,23 @@ import (
 	"time"
 
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/remote/grantwire"
+	"github.com/fairbind/fairbind/internal/remote/authorityapi"
 )
 
 func post(s *server, body []byte) (int, *httptest.ResponseRecorder) {
 	w := httptest.NewRecorder()
-	s.ServeHTTP(w, httptest.NewRequest(http.MethodPost, grantwire.Path, bytes.NewReader(body)))
+	s.ServeHTTP(w, httptest.NewRequest(http.MethodPost, authorityapi.Path, bytes.NewReader(body)))
 	return w.Code, w
 }
 
-func encode(t testing.TB, r grantwire.Request) []byte {
+func encode(t testing.TB, r authorityapi.Request) []byte {
 	body, err := json.Marshal(r)
 	check(t, err)
 	return body
 }
 
-func (s *server) sign(t testing.TB, agent, resource string, at time.Time) (grantwire.Request, func([]byte) (grantwire.Answer, error)) {
-	r := grantwire.Request{ChainID: chain.ChainID(), Policy: s.name, Resource: resource}
+func (s *server) sign(t testing.TB, agent, resource string, at time.Time) (authorityapi.Request, func([]byte) (authorityapi.Answer, error)) {
+	r := authorityapi.Request{ChainID: chain.ChainID(), Policy: s.name, Resource: resource}
 	open, err := r.Sign(keyOf(agent), at)
 	check(t, err)
 	return r, open
@@ -55,20 +55,20 @@ func TestACapturedRequestIsUseless(t *testing.T) {
 		t.Errorf("another agent reserves with the grant: %s, %v", r.Outcome, err)
 	}
 
-	for name, change := range map[string]func(*grantwire.Request){
-		"reply key": func(r *grantwire.Request) { r.ReplyKey = own.ReplyKey },
-		"agent":     func(r *grantwire.Request) { r.Agent = own.Agent },
-		"no agent":  func(r *grantwire.Request) { r.Agent = nil },
-		"signature": func(r *grantwire.Request) { r.Signature = own.Signature },
-		"chain":     func(r *grantwire.Request) { r.ChainID += "x" },
-		"policy":    func(r *grantwire.Request) { r.Policy += "x" },
-		"resource":  func(r *grantwire.Request) { r.Resource = "unit" },
-		"action":    func(r *grantwire.Request) { r.Action = "POST /open" },
-		"amount":    func(r *grantwire.Request) { r.Amount++ },
-		"height":    func(r *grantwire.Request) { r.Height++ },
-		"time":      func(r *grantwire.Request) { r.TimeMs++ },
-		"too old":   func(r *grantwire.Request) { *r, _ = s.sign(t, "alice", "vault", time.Now().Add(-6*time.Minute)) },
-		"too new":   func(r *grantwire.Request) { *r, _ = s.sign(t, "alice", "vault", time.Now().Add(6*time.Minute)) },
+	for name, change := range map[string]func(*authorityapi.Request){
+		"reply key": func(r *authorityapi.Request) { r.ReplyKey = own.ReplyKey },
+		"agent":     func(r *authorityapi.Request) { r.Agent = own.Agent },
+		"no agent":  func(r *authorityapi.Request) { r.Agent = nil },
+		"signature": func(r *authorityapi.Request) { r.Signature = own.Signature },
+		"chain":     func(r *authorityapi.Request) { r.ChainID += "x" },
+		"policy":    func(r *authorityapi.Request) { r.Policy += "x" },
+		"resource":  func(r *authorityapi.Request) { r.Resource = "unit" },
+		"action":    func(r *authorityapi.Request) { r.Action = "POST /open" },
+		"amount":    func(r *authorityapi.Request) { r.Amount++ },
+		"height":    func(r *authorityapi.Request) { r.Height++ },
+		"time":      func(r *authorityapi.Request) { r.TimeMs++ },
+		"too old":   func(r *authorityapi.Request) { *r, _ = s.sign(t, "alice", "vault", time.Now().Add(-6*time.Minute)) },
+		"too new":   func(r *authorityapi.Request) { *r, _ = s.sign(t, "alice", "vault", time.Now().Add(6*time.Minute)) },
 	} {
 		changed := captured
 		change(&changed)
@@ -97,7 +97,7 @@ func TestDenialsLookAlike(t *testing.T) {
 		if status != http.StatusOK || got.Body.Len() != grant.Body.Len() || !reflect.DeepEqual(got.Header(), grant.Header()) || time.Since(start) < denyAfter {
 			t.Errorf("%v: an observer can tell the denial from others, or from a grant", tc)
 		}
-		if answer, err := open(got.Body.Bytes()); err != nil || !reflect.DeepEqual(answer, grantwire.Answer{Refusal: grantwire.Denied}) {
+		if answer, err := open(got.Body.Bytes()); err != nil || !reflect.DeepEqual(answer, authorityapi.Answer{Refusal: authorityapi.Denied}) {
 			t.Errorf("%v: the agent reads %+v, %v", tc, answer, err)
 		}
 		if !s.logged(tc.logged) {
@@ -114,9 +114,9 @@ func TestTheClientRefusesAGrantThatItDidNotAskFor(t *testing.T) {
 	w := newWorld(t)
 	g := w.start(t, w.path).request(t, "alice", "unit").Grant
 	mock := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		var request grantwire.Request
+		var request authorityapi.Request
 		if body, err := io.ReadAll(r.Body); err == nil && json.Unmarshal(body, &request) == nil {
-			sealed, _ := request.Seal(grantwire.Answer{Grant: g.Encode()}) // the client reports an empty answer
+			sealed, _ := request.Seal(authorityapi.Answer{Grant: g.Encode()}) // the client reports an empty answer
 			_, _ = w.Write(sealed)
 		}
 	}))
@@ -146,9 +146,9 @@ func FuzzRequest(f *testing.F) {
 	f.Add([]byte(`{"format":1,"format":1}`), "", "POST /chat?x", ^uint64(0))
 	f.Add([]byte(`{"format":2}`), "vault\n", "POST /open", uint64(1))
 	f.Add([]byte(`{"format":1,"agent":"AA=="}`), "", "", uint64(7))
-	f.Add(bytes.Repeat([]byte("["), grantwire.MaxBytes+1), "senior", "", uint64(1))
+	f.Add(bytes.Repeat([]byte("["), authorityapi.MaxBytes+1), "senior", "", uint64(1))
 	f.Fuzz(func(t *testing.T, body []byte, resource, action string, amount uint64) {
-		var sent grantwire.Request
+		var sent authorityapi.Request
 		switch status, got := post(s, body); status {
 		case http.StatusOK:
 			if json.Unmarshal(body, &sent) != nil || sent.Verify(time.Now()) != nil {
@@ -158,7 +158,7 @@ func FuzzRequest(f *testing.F) {
 		default:
 			t.Fatalf("got %d %q", status, got.Body)
 		}
-		r := grantwire.Request{ChainID: chain.ChainID(), Policy: s.name, Resource: strings.ToValidUTF8(resource, "?"), Action: strings.ToValidUTF8(action, "?"), Amount: amount}
+		r := authorityapi.Request{ChainID: chain.ChainID(), Policy: s.name, Resource: strings.ToValidUTF8(resource, "?"), Action: strings.ToValidUTF8(action, "?"), Amount: amount}
 		open, err := r.Sign(keyOf("bob"), time.Now())
 		check(t, err)
 		status, got := post(s, encode(t, r))

@@ -19,7 +19,7 @@ import (
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/internal/lab/testnet"
-	"github.com/fairbind/fairbind/internal/owner/policy"
+	"github.com/fairbind/fairbind/internal/owner/issuer"
 )
 
 var chain *client.Client
@@ -131,7 +131,7 @@ func (s *server) logged(text string) bool {
 func (w *world) tryStart(t testing.TB, path string) (s *server, err error) {
 	s = new(server)
 	s.Authority, err = Start(t.Context(), Options{
-		Path: path, Owner: policy.Owner{Home: w.home, Client: chain}, Key: keyOf("owner"), Log: slog.New(slog.NewTextHandler(s, nil)),
+		Path: path, Owner: issuer.Owner{Home: w.home, Client: chain}, Key: keyOf("owner"), Log: slog.New(slog.NewTextHandler(s, nil)),
 	})
 	if err != nil {
 		return nil, err

@@ -11,7 +11,7 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/owner/policy"
+	"github.com/fairbind/fairbind/internal/owner/issuer"
 )
 
 const (
@@ -53,7 +53,7 @@ func (u *usage) known(resource client.ID) mark {
 
 // of returns a resource's mark, from the given height or later if the nodes
 // get there in time.
-func (u *usage) of(ctx context.Context, p policy.Permission, height int64) (mark, error) {
+func (u *usage) of(ctx context.Context, p issuer.Permission, height int64) (mark, error) {
 	for start := time.Now(); ; {
 		m := u.known(p.Resource)
 		if (p.Capacity == 1 && m.usedBy != "") || (time.Since(m.at) < freshFor && (m.height >= height || time.Since(start) > catchUpFor)) {
@@ -76,7 +76,7 @@ func (u *usage) of(ctx context.Context, p policy.Permission, height int64) (mark
 	}
 }
 
-func (u *usage) read(ctx context.Context, p policy.Permission) error {
+func (u *usage) read(ctx context.Context, p issuer.Permission) error {
 	account, height, err := u.chain.Account(ctx, u.policy, p.Resource)
 	if err != nil {
 		return err

@@ -1,0 +1,103 @@
+package issuer
+
+import (
+	"crypto/ed25519"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/fairbind/fairbind/client"
+	"github.com/fairbind/fairbind/internal/owner/policyfile"
+	"github.com/fairbind/fairbind/internal/remote/route"
+)
+
+var (
+	// ErrDenied means that the policy does not allow what was asked. What
+	// wraps it is for the owner's eyes only.
+	ErrDenied = errors.New("the policy does not allow this")
+	// ErrAmbiguous means that several permissions fit what was asked.
+	ErrAmbiguous = errors.New("several permissions fit")
+)
+
+// A Permission is one agent's right to one action on one resource.
+type Permission struct {
+	Resource client.ID
+	Capacity uint64
+
+	policy *Policy
+	index  int
+}
+
+// Find returns an agent's permission. The resource or the action may be empty
+// if the other is enough. The action may also be a request, which finds the
+// narrowest action that matches it.
+func (p *Policy) Find(agent ed25519.PublicKey, resource, action string) (Permission, error) {
+	resource, action = policyfile.Normalize(resource), policyfile.Normalize(action)
+	found := slices.Clone(p.places[place{string(agent), resource}])
+	if action != "" {
+		exact := slices.ContainsFunc(found, func(i int) bool { return p.grants[i].Action == action })
+		found = slices.DeleteFunc(found, func(i int) bool {
+			return p.grants[i].Action != action && (exact || !route.Match(p.grants[i].Action, action))
+		})
+		slices.SortStableFunc(found, func(a, b int) int { return route.Narrower(p.grants[a].Action, p.grants[b].Action) })
+	}
+	// The narrowest action decides this answer only. An agent can still ask for a
+	// broad one by name and use it on the narrow path, which is why Publish warns.
+	denial := ErrDenied
+	var allowed []int
+	for _, i := range found {
+		g := &p.grants[i]
+		if action != "" && route.Narrower(g.Action, p.grants[found[0]].Action) > 0 {
+			break
+		}
+		if err := judge(p.File.Rules, p.names[string(agent)], g.Action, g.Resource); err != nil {
+			denial = err
+		} else if allowed = append(allowed, i); len(allowed) == 2 {
+			first := &p.grants[allowed[0]]
+			return Permission{}, fmt.Errorf("%w, such as %q on %q and %q on %q", ErrAmbiguous, first.Action, first.Resource, g.Action, g.Resource)
+		}
+	}
+	if len(allowed) == 0 {
+		return Permission{}, denial
+	}
+	g := &p.grants[allowed[0]]
+	return Permission{g.ResourceID(), g.Ceiling, p, allowed[0]}, nil
+}
+
+// Ceiling returns the ceiling to attest when some units are taken and the
+// agent wants more, and whether those fit under it.
+func (p Permission) Ceiling(taken, amount uint64) (ceiling uint64, fits bool) {
+	ceiling, fits = ceilingFor(p.Capacity, taken, amount)
+	if p.policy.File.Witness == policyfile.WitnessOpening {
+		return p.Capacity, fits
+	}
+	return ceiling, fits
+}
+
+// Grant makes the witness for a ceiling.
+func (p Permission) Grant(ceiling uint64) (g *client.Grant, err error) {
+	g = new(p.policy.grants[p.index])
+	if ceiling == 1 && p.Capacity > 1 {
+		return nil, errors.New("a ceiling of 1 would make the budget a one-shot resource")
+	}
+	at := proved{p.index, ceiling}
+	witness, ok := p.policy.witnesses.Get(at)
+	if !ok {
+		if witness, err = p.policy.prover.Prove(p.index, ceiling); err != nil {
+			return nil, err
+		}
+		p.policy.witnesses.Add(at, witness)
+	}
+	g.Ceiling, g.Witness = ceiling, slices.Clone(witness)
+	return g, nil
+}
+
+// Grant is Find, and then a grant with the first ceiling.
+func (p *Policy) Grant(agent ed25519.PublicKey, resource, action string) (*client.Grant, error) {
+	permission, err := p.Find(agent, resource, action)
+	if err != nil {
+		return nil, err
+	}
+	ceiling, _ := permission.Ceiling(0, 1)
+	return permission.Grant(ceiling)
+}

@@ -1,0 +1,33 @@
+package issuer
+
+import (
+	"fmt"
+
+	"github.com/fairbind/fairbind/internal/owner/policyfile"
+	"github.com/fairbind/fairbind/internal/remote/route"
+)
+
+const maxWarnings = 10
+
+// warnings name the actions that a broader one gets around. A gateway sees only
+// the action of the grant in hand, so it cannot prefer the narrower.
+func warnings(file *policyfile.File) []string {
+	var actions, lines []string
+	resources := map[string]string{}
+	for _, r := range file.Resources {
+		for _, allowed := range r.Allow {
+			if _, seen := resources[allowed.Action]; !seen {
+				resources[allowed.Action], actions = r.Name, append(actions, allowed.Action)
+			}
+		}
+	}
+	covers := route.Covers(actions)
+	for _, c := range covers[:min(len(covers), maxWarnings)] {
+		lines = append(lines, fmt.Sprintf("warning: %q on %q covers %q on %q: whoever holds the first can make the second's requests, whatever its limits and rules",
+			c.Broad, resources[c.Broad], c.Narrow, resources[c.Narrow]))
+	}
+	if more := len(covers) - maxWarnings; more > 0 {
+		lines = append(lines, fmt.Sprintf("warning: broader actions cover %d more", more))
+	}
+	return lines
+}
