@@ -22,6 +22,7 @@ import (
 	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/internal/base/address"
 	"github.com/fairbind/fairbind/internal/base/userfile"
+	"github.com/fairbind/fairbind/internal/validator/engine"
 	"github.com/fairbind/fairbind/internal/validator/founding"
 	"github.com/fairbind/fairbind/internal/validator/node"
 )
@@ -139,9 +140,9 @@ func (c *cli) start(ctx context.Context, f *startFlags) error {
 	}
 	limitMemory()
 	running, err := node.Start(node.Options{Settings: settings, Log: logs, Build: node.Fair, ABCI: f.abci, Abort: ctx.Done()})
-	if _, bad := errors.AsType[node.SetupError](err); bad {
+	if _, bad := errors.AsType[engine.SetupError](err); bad {
 		return badInput(err)
-	} else if errors.Is(err, node.ErrAborted) {
+	} else if errors.Is(err, engine.ErrAborted) {
 		return nil
 	} else if err != nil {
 		return err

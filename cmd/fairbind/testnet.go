@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fairbind/fairbind/internal/lab/testnet"
-	"github.com/fairbind/fairbind/internal/validator/node"
+	"github.com/fairbind/fairbind/internal/validator/engine"
 )
 
 func (c *cli) testnetCommand() *cobra.Command {
@@ -44,7 +44,7 @@ func (c *cli) runTestnet(ctx context.Context, opts testnet.Options) error {
 	switch {
 	case errors.Is(err, testnet.ErrMismatch):
 		return badInput(err)
-	case errors.Is(err, node.ErrPortInUse):
+	case errors.Is(err, engine.ErrPortInUse):
 		return &exitError{exitFailure, err, "stop what holds it, or choose other ports with --base-port"}
 	case errors.Is(err, context.Canceled):
 		return nil

@@ -15,7 +15,7 @@ import (
 	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/internal/base/userfile"
 	"github.com/fairbind/fairbind/internal/remote/rpc"
-	"github.com/fairbind/fairbind/internal/validator/node"
+	"github.com/fairbind/fairbind/internal/validator/engine"
 )
 
 const (
@@ -40,7 +40,7 @@ func Fence(ctx context.Context, s *config.Settings, chain client.Config) (first 
 	if cmtjson.Unmarshal(data, &key) != nil || key.PubKey == nil {
 		return 0, fmt.Errorf("%s is damaged: restore it from a backup", s.PrivValidatorKeyFile())
 	}
-	err = node.WhileStopped(s, func(stored int64) error {
+	err = engine.WhileStopped(s, func(stored int64) error {
 		web := rpc.NewHTTPClient()
 		defer web.CloseIdleConnections()
 		found, err := takeSurvey(ctx, chain, web)

@@ -20,7 +20,7 @@ import (
 	"github.com/fairbind/fairbind/internal/base/userfile"
 	"github.com/fairbind/fairbind/internal/remote/rpc"
 	"github.com/fairbind/fairbind/internal/state/ledger"
-	"github.com/fairbind/fairbind/internal/validator/node"
+	"github.com/fairbind/fairbind/internal/validator/engine"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
@@ -45,7 +45,7 @@ func Sync(ctx context.Context, s *config.Settings, chain client.Config, peers []
 	if len(peers) == 0 {
 		peers = strings.FieldsFunc(s.P2P.PersistentPeers, func(r rune) bool { return r == ',' || r == ' ' })
 	}
-	err = node.WhileStopped(s, func(height int64) (err error) {
+	err = engine.WhileStopped(s, func(height int64) (err error) {
 		if height > 0 {
 			return fmt.Errorf("the node has the chain up to height %d; to start afresh, remove all but priv_validator_state.json from %s; %w", height, s.DBDir(), ErrUnfit)
 		}

@@ -1,30 +1,24 @@
 package node
 
 import (
-	"context"
-	"errors"
 	"path/filepath"
 	"strings"
 
-	abcicli "github.com/cometbft/cometbft/abci/client"
-	abcitypes "github.com/cometbft/cometbft/abci/types"
 	"github.com/cometbft/cometbft/crypto"
 
 	"github.com/fairbind/fairbind/abci"
 	"github.com/fairbind/fairbind/fairmempool"
 	"github.com/fairbind/fairbind/internal/base/userfile"
-	"github.com/fairbind/fairbind/internal/remote/rpc"
 	"github.com/fairbind/fairbind/internal/state/store"
+	"github.com/fairbind/fairbind/internal/validator/engine"
 	"github.com/fairbind/fairbind/internal/validator/metrics"
 )
 
 // App is what a node needs of its application. *abci.App is the only one that
 // the fairbind command starts a real node with; tests and the demo wrap it.
 type App interface {
-	abcitypes.Application
-	Probe(ctx context.Context, req *abcitypes.RequestCheckTx) (*abcitypes.ResponseCheckTx, error)
+	engine.App
 	Unpublished() [][]byte
-	DropStale() bool
 	Failed() <-chan struct{}
 	Err() error
 }
@@ -56,7 +50,7 @@ func (n *Node) openApp(self []byte, keys []crypto.PrivKey, opts Options) error {
 	if opts.ABCI == "" {
 		n.journal = groupJournal(file, n.fail)
 		journal = n.journal
-		n.onStop(n.journal.flush)
+		n.onStop(n.journal.Flush)
 	}
 	if n.links, err = openLinks(filepath.Join(dir, "links"), n.genesis.Doc.ChainID); err != nil {
 		return err
@@ -70,7 +64,7 @@ func (n *Node) openApp(self []byte, keys []crypto.PrivKey, opts Options) error {
 		Genesis: n.genesis, Admission: n.settings.App.Admission, History: n.settings.App.History,
 		Self: self, Keys: keys, DB: n.guard(db), Journal: journal, Logger: logger, Observer: n.monitor,
 		// A CometBFT in another process may keep its blocks anywhere.
-		BlocksKept: opts.ABCI == "", Block: func(height int64) ([][]byte, error) { return storedBlock(n.settings, height) },
+		BlocksKept: opts.ABCI == "", Block: func(height int64) ([][]byte, error) { return engine.StoredBlock(n.settings, height) },
 	})
 	if err != nil {
 		return err
@@ -90,50 +84,3 @@ func openStore(dir string) (db store.DB, err error) {
 	}
 	return db, err
 }
-
-// clientCreator gives each of CometBFT's connections a lock of its own.
-type clientCreator struct{ node *Node }
-
-func (c clientCreator) NewABCIClient() (abcicli.Client, error) {
-	return appClient{abcicli.NewLocalClient(nil, c.node.app), c.node}, nil
-}
-
-type appClient struct {
-	abcicli.Client
-	node *Node
-}
-
-// CheckTx serves the route /check_tx. The mempool calls CheckTxAsync.
-func (c appClient) CheckTx(ctx context.Context, req *abcitypes.RequestCheckTx) (*abcitypes.ResponseCheckTx, error) {
-	return c.node.app.Probe(ctx, req)
-}
-
-func (c appClient) Query(ctx context.Context, req *abcitypes.RequestQuery) (*abcitypes.ResponseQuery, error) {
-	if req.Path == rpc.PathLinks {
-		return c.node.links.query(req.Data), nil
-	}
-	res, err := c.Client.Query(ctx, req)
-	// To say that a command is pending is to acknowledge it.
-	if req.Path == rpc.PathPending && c.node.journal.flush() != nil {
-		return nil, errClosed
-	}
-	return res, err
-}
-
-func (c appClient) FinalizeBlock(ctx context.Context, req *abcitypes.RequestFinalizeBlock) (*abcitypes.ResponseFinalizeBlock, error) {
-	if err := c.node.links.note(req.Height); err != nil {
-		return nil, c.node.fatal(err)
-	}
-	res, err := c.Client.FinalizeBlock(ctx, req)
-	return res, c.node.fatal(err)
-}
-
-func (c appClient) Commit(ctx context.Context, req *abcitypes.RequestCommit) (*abcitypes.ResponseCommit, error) {
-	res, err := c.Client.Commit(ctx, req)
-	// CometBFT holds the mempool's lock here, and reads this setting under it.
-	// A recheck takes out of its mempool what the application has let go of.
-	c.node.settings.Mempool.Recheck = c.node.app.DropStale() || c.node.recheck
-	return res, c.node.fatal(err)
-}
-
-var errClosed = errors.New("the node has stopped")

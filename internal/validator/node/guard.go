@@ -3,13 +3,12 @@ package node
 import (
 	"sync"
 
-	dbm "github.com/cometbft/cometbft-db"
-
 	"github.com/fairbind/fairbind/internal/state/store"
+	"github.com/fairbind/fairbind/internal/validator/engine"
 )
 
 // CometBFT does not wait for its goroutines and RPC handlers when it stops, so
-// some still read after the databases close. These wrappers make that harmless.
+// some still read after the databases close. This wrapper makes that harmless.
 
 // guard returns a db that fails cleanly once the node has stopped.
 func (n *Node) guard(db store.DB) store.DB {
@@ -36,7 +35,7 @@ func (g *guardedStore) while(f func() error) error {
 	g.mu.RLock()
 	if g.closed {
 		g.mu.RUnlock()
-		return errClosed
+		return engine.ErrStopped
 	}
 	g.calls.Add(1)
 	g.mu.RUnlock()
@@ -58,30 +57,4 @@ func (g *guardedStore) Scan(from, to string, visit func(string, []byte) bool) er
 
 func (g *guardedStore) Write(entries map[string][]byte) error {
 	return g.while(func() error { return g.DB.Write(entries) })
-}
-
-// engineDB is one of CometBFT's databases. Its stores panic on a read error, so
-// a closed database reads as empty, and only the node closes it.
-type engineDB struct {
-	dbm.DB
-	mu     sync.RWMutex
-	closed bool
-}
-
-func (e *engineDB) Close() error { return nil }
-
-func (e *engineDB) Get(key []byte) ([]byte, error) {
-	e.mu.RLock()
-	defer e.mu.RUnlock()
-	if e.closed {
-		return nil, nil
-	}
-	return e.DB.Get(key)
-}
-
-func (e *engineDB) close() error {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	e.closed = true
-	return e.DB.Close()
 }

@@ -5,10 +5,6 @@ import (
 	"sync"
 	"time"
 
-	abcitypes "github.com/cometbft/cometbft/abci/types"
-	"github.com/cometbft/cometbft/mempool"
-	cmttypes "github.com/cometbft/cometbft/types"
-
 	"github.com/fairbind/fairbind/fairmempool"
 )
 
@@ -32,7 +28,7 @@ type groupedJournal struct {
 
 func groupJournal(j fairmempool.Journal, fail func(error)) *groupedJournal {
 	g := &groupedJournal{Journal: j, fail: fail}
-	g.timer = time.AfterFunc(groupFor, func() { _ = g.flush() }) // fail has the error
+	g.timer = time.AfterFunc(groupFor, func() { _ = g.Flush() }) // fail has the error
 	return g
 }
 
@@ -46,7 +42,8 @@ func (g *groupedJournal) Append(arrivals ...fairmempool.Arrival) error {
 	return g.failed
 }
 
-func (g *groupedJournal) flush() error {
+// Flush writes the arrivals that wait.
+func (g *groupedJournal) Flush() error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if len(g.pending) > 0 && g.failed == nil {
@@ -61,31 +58,15 @@ func (g *groupedJournal) flush() error {
 }
 
 func (g *groupedJournal) Sync() error {
-	if err := g.flush(); err != nil {
+	if err := g.Flush(); err != nil {
 		return err
 	}
 	return g.Journal.Sync()
 }
 
 func (g *groupedJournal) Rewrite(live []fairmempool.Arrival) error {
-	if err := g.flush(); err != nil {
+	if err := g.Flush(); err != nil {
 		return err
 	}
 	return g.Journal.Rewrite(live)
-}
-
-// journalledMempool is the mempool as RPC sees it: by the time that it answers,
-// the journal's file has every command that the pool had admitted.
-type journalledMempool struct {
-	mempool.Mempool
-	journal *groupedJournal
-}
-
-// CheckTx relies on the routes reading the answer only after it has returned.
-func (m journalledMempool) CheckTx(tx cmttypes.Tx, answer func(*abcitypes.ResponseCheckTx), info mempool.TxInfo) error {
-	refusal := m.Mempool.CheckTx(tx, answer, info)
-	if m.journal.flush() != nil {
-		return errClosed
-	}
-	return refusal
 }

@@ -2,24 +2,12 @@ package node
 
 import (
 	"errors"
-	"net/http"
-	"net/http/httptest"
 	"slices"
-	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
 
-	abcicli "github.com/cometbft/cometbft/abci/client"
-	abcitypes "github.com/cometbft/cometbft/abci/types"
-	"github.com/cometbft/cometbft/libs/log"
-	"github.com/cometbft/cometbft/mempool"
-	rpccore "github.com/cometbft/cometbft/rpc/core"
-	cmttypes "github.com/cometbft/cometbft/types"
-
-	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/fairmempool"
-	"github.com/fairbind/fairbind/internal/remote/rpc"
 )
 
 // writeLog notes the stamps of each write, and a sync as -1.
@@ -53,21 +41,6 @@ func (w *writeLog) want(t *testing.T, when string, writes ...[]int64) {
 	}
 }
 
-// admitting is a mempool that admits all, and is in sync.
-type admitting struct {
-	mempool.Mempool
-	journal fairmempool.Journal
-}
-
-func (admitting) WaitSync() bool { return false }
-
-func (a admitting) CheckTx(tx cmttypes.Tx, answer func(*abcitypes.ResponseCheckTx), _ mempool.TxInfo) error {
-	if answer != nil {
-		answer(new(abcitypes.ResponseCheckTx))
-	}
-	return a.journal.Append(fairmempool.Arrival{Stamp: int64(tx[0])})
-}
-
 func TestArrivalsAreWrittenBeforeAnyoneIsToldOfThem(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		disk, faults := &writeLog{writes: make(chan []int64, 8)}, make(chan error, 8)
@@ -82,30 +55,10 @@ func TestArrivalsAreWrittenBeforeAnyoneIsToldOfThem(t *testing.T) {
 				must(j.Append(fairmempool.Arrival{Stamp: stamp}))
 			}
 		}
-		n := &Node{settings: config.DefaultSettings(""), logger: log.NewNopLogger(), journal: j}
-		pool := admitting{journal: j}
-		handler := n.rpcHandler(&rpccore.Environment{Mempool: pool, MempoolReactor: pool, Config: *n.settings.RPC})
-		// Both broadcast the byte 2.
-		const usual = `{"jsonrpc":"2.0","id":1,"method":"broadcast_tx_sync","params":{"tx":"Ag=="}}`
-		const other = `{"jsonrpc":"2.0","id":1,"method":"broadcast_tx_async","params":{"tx":"Ag=="}}`
-		admitted := func(call string) bool {
-			answer := httptest.NewRecorder()
-			handler.ServeHTTP(answer, httptest.NewRequestWithContext(t.Context(), http.MethodPost, "/", strings.NewReader(call)))
-			return strings.Contains(answer.Body.String(), `"code":0`)
-		}
-		for _, call := range []string{usual, other} {
-			arrive(1)
-			disk.want(t, "at first")
-			if !admitted(call) {
-				t.Fatal("not admitted: ", call)
-			}
-			disk.want(t, call, []int64{1, 2})
-		}
-
-		arrive(1)
-		_, err := appClient{abcicli.NewLocalClient(nil, abcitypes.NewBaseApplication()), n}.Query(t.Context(), &abcitypes.RequestQuery{Path: rpc.PathPending})
-		must(err)
-		disk.want(t, "at a query", []int64{1})
+		arrive(1, 2)
+		disk.want(t, "at first")
+		must(j.Flush())
+		disk.want(t, "at an answer", []int64{1, 2})
 
 		arrive(3)
 		must(j.Sync())
@@ -125,12 +78,12 @@ func TestArrivalsAreWrittenBeforeAnyoneIsToldOfThem(t *testing.T) {
 
 		disk.fault = errors.New("disk full")
 		arrive(7)
-		if admitted(usual) || admitted(other) || !errors.Is(<-faults, disk.fault) {
+		if j.Flush() == nil || !errors.Is(<-faults, disk.fault) {
 			t.Error("a client is told of an arrival that was not written")
 		}
 		if !errors.Is(j.Append(fairmempool.Arrival{Stamp: 8}), disk.fault) || !errors.Is(j.Sync(), disk.fault) {
 			t.Error("the journal goes on after a failed write")
 		}
-		disk.want(t, "after a fault", []int64{7, 2})
+		disk.want(t, "after a fault", []int64{7})
 	})
 }

@@ -70,11 +70,11 @@ func (s *linkStore) follow(env *rpccore.Environment) error {
 	s.mu.Lock()
 	s.env = env
 	s.mu.Unlock()
-	return s.note(env.BlockStore.Height())
+	return s.Note(env.BlockStore.Height())
 }
 
-// note saves a stored block's header if it is a link.
-func (s *linkStore) note(height int64) error {
+// Note saves a stored block's header if it is a link.
+func (s *linkStore) Note(height int64) error {
 	s.mu.Lock()
 	env := s.env
 	s.mu.Unlock()
@@ -96,7 +96,8 @@ func (s *linkStore) note(height int64) error {
 	return s.add(links.Link{Signed: signed, Header: &meta.Header})
 }
 
-func (s *linkStore) query(data []byte) *abcitypes.ResponseQuery {
+// Query answers the path /links.
+func (s *linkStore) Query(data []byte) *abcitypes.ResponseQuery {
 	if len(data) != 8 {
 		return &abcitypes.ResponseQuery{Code: 1, Log: "the data must be the number of links to skip, as eight bytes"}
 	}

@@ -1,4 +1,5 @@
-// Package node runs the application inside a real CometBFT node.
+// Package node is the life cycle of a validator or full node: it opens a home,
+// starts the application and its engine, watches them, and stops them.
 package node
 
 import (
@@ -16,17 +17,13 @@ import (
 	"syscall"
 	"time"
 
-	dbm "github.com/cometbft/cometbft-db"
 	cmtconfig "github.com/cometbft/cometbft/config"
-	"github.com/cometbft/cometbft/consensus"
 	"github.com/cometbft/cometbft/libs/cli/flags"
 	"github.com/cometbft/cometbft/libs/log"
 	"github.com/cometbft/cometbft/mempool"
-	cmtnode "github.com/cometbft/cometbft/node"
-	rpccore "github.com/cometbft/cometbft/rpc/core"
-	cmttypes "github.com/cometbft/cometbft/types"
 
 	"github.com/fairbind/fairbind/config"
+	"github.com/fairbind/fairbind/internal/validator/engine"
 	"github.com/fairbind/fairbind/internal/validator/metrics"
 )
 
@@ -46,15 +43,6 @@ type Options struct {
 	Abort <-chan struct{}
 }
 
-// A SetupError is a mistake in a node's settings, genesis or keys, which no
-// restart will mend.
-type SetupError struct{ error }
-
-func (e SetupError) Unwrap() error { return e.error }
-
-// ErrAborted means that Options.Abort ended a start.
-var ErrAborted = errors.New("the start was interrupted")
-
 // A Node is a running validator or full node.
 type Node struct {
 	settings *config.Settings
@@ -62,14 +50,12 @@ type Node struct {
 	logger   log.Logger
 	app      App
 	journal  *groupedJournal
-	engine   *cmtnode.Node
+	engine   *engine.Engine
 	links    *linkStore
 	monitor  *metrics.Monitor
-	signed   lastSigned
+	host     *engine.Host
 	// statusURL is empty if app.status_laddr is.
 	statusURL string
-	// recheck is the operator's own mempool.recheck.
-	recheck bool
 
 	// healthy ends with the first fault, which is its cause.
 	healthy context.Context
@@ -85,14 +71,14 @@ type Node struct {
 
 // Start opens a node's home and joins its network.
 func Start(opts Options) (_ *Node, err error) {
-	n := &Node{settings: opts.Settings, recheck: opts.Settings.Mempool.Recheck, stopping: make(chan struct{}), done: make(chan struct{})}
+	n := &Node{settings: opts.Settings, stopping: make(chan struct{}), done: make(chan struct{})}
 	n.healthy, n.fail = context.WithCancelCause(context.Background())
 	keys, err := n.setUp(opts)
 	if err != nil {
-		return nil, SetupError{err}
+		return nil, engine.SetupError{Err: err}
 	}
 	defer func() {
-		if errors.Is(err, ErrAborted) {
+		if errors.Is(err, engine.ErrAborted) {
 			err = cmp.Or(n.Stop(), err)
 		} else if err != nil {
 			n.stop(err)
@@ -110,64 +96,43 @@ func Start(opts Options) (_ *Node, err error) {
 		if err := n.serveStatus(nil); err != nil {
 			return nil, err
 		}
-		return n, n.serveABCI(opts.ABCI)
+		if err := n.host.ServeABCI(n.app, opts.ABCI); err != nil {
+			return nil, err
+		}
+		go n.stopOnFault(nil)
+		return n, nil
 	}
 	if err := n.awaitGenesis(opts.Abort); err != nil {
 		return nil, err
 	}
-	signer, hangUp, err := n.openSigner(keys, opts.Abort)
-	if err != nil {
+	if err := n.startEngine(keys, opts.Abort); err != nil {
 		return nil, err
 	}
-	if n.settings.StateSync.Enable {
-		if err := mendStateSync(n.settings); err != nil {
-			return nil, err
+	return n, nil
+}
+
+// startEngine runs CometBFT in this process, and what depends on it.
+func (n *Node) startEngine(keys keys, abort <-chan struct{}) (err error) {
+	opts := engine.Options{App: n.app, Signer: keys.signer, NodeKey: keys.node, Journal: n.journal, Links: n.links, Refused: n.monitor.Refused}
+	if keys.signer == nil {
+		if opts.Signer, err = n.host.AwaitSigner(keys.node, keys.Validator, abort); err != nil {
+			return err
 		}
 	}
-	engine := &n.settings.Config
-	if cut, err := mendWAL(engine.Consensus.WalFile()); err != nil {
-		return nil, err
-	} else if cut > 0 {
-		n.logger.Error("cut an unfinished end off the consensus WAL", "bytes", cut)
+	if n.engine, err = engine.New(n.host, opts); err != nil {
+		return err
 	}
-	genesis := func() (*cmttypes.GenesisDoc, error) { return n.genesis.Doc, nil }
-	// With an address CometBFT would put a signer of its own in place of this one.
-	signerAddress, indexer := engine.PrivValidatorListenAddr, engine.TxIndex.Indexer
-	if engine.PrivValidatorListenAddr = ""; indexer == kvIndexer {
-		engine.TxIndex.Indexer = "null"
+	if err := n.links.follow(n.engine.Env()); err != nil {
+		return err
 	}
-	n.engine, err = cmtnode.NewNode(engine, watchedSigner{signer, n}, keys.node, clientCreator{n}, genesis, n.openEngineDB,
-		cmtnode.DefaultMetricsProvider(engine.Instrumentation), n.logger, cmtnode.StateProvider(n.stateProvider()))
-	if engine.PrivValidatorListenAddr, engine.TxIndex.Indexer = signerAddress, indexer; err != nil {
-		return nil, err
+	if err := n.engine.Start(); err != nil {
+		return err
 	}
-	n.onStop(n.engine.ProxyApp().Stop)
-	env, err := n.engine.ConfigureRPC()
-	if err != nil {
-		return nil, err
+	if err := n.serveStatus(n.engine.Env()); err != nil {
+		return err
 	}
-	state, ok := env.ConsensusState.(*consensus.State)
-	if !ok {
-		return nil, errors.New("cannot watch CometBFT's consensus")
-	}
-	if err := errors.Join(n.tuneGossip(), n.startIndex(env), n.links.follow(env)); err != nil {
-		return nil, err
-	}
-	if err := n.startEngine(); err != nil {
-		return nil, err
-	}
-	n.onStop(func() error { return n.stopEngine(state) })
-	// Consensus cannot stop while it waits for a signer that has gone.
-	n.onStop(hangUp)
-	if err := n.serveRPC(env); err != nil {
-		return nil, err
-	}
-	if err := n.serveStatus(env); err != nil {
-		return nil, err
-	}
-	n.keepPeers()
-	n.supervise(env, state)
-	return n, nil
+	n.supervise()
+	return nil
 }
 
 // setUp reads and checks all that the operator provides, and opens nothing.
@@ -186,12 +151,14 @@ func (n *Node) setUp(opts Options) (_ keys, err error) {
 	if n.logger, err = newLogger(n.settings, opts.Log); err != nil {
 		return keys{}, err
 	}
-	n.logger = watchedLog{n.logger, n}
+	n.host = &engine.Host{Settings: n.settings, Genesis: n.genesis.Doc, Healthy: n.healthy, Fail: n.fail, Stopping: n.stopping, OnStop: n.onStop}
+	n.logger = n.host.Watch(n.logger)
+	n.host.Logger = n.logger
 	return loadKeys(n.settings)
 }
 
 // appLog is for what an operator should see at the default log level.
-func (n *Node) appLog() log.Logger { return n.logger.With("module", "app") }
+func (n *Node) appLog() log.Logger { return n.host.AppLog() }
 
 // awaitGenesis sleeps as CometBFT would, but can be interrupted.
 func (n *Node) awaitGenesis(abort <-chan struct{}) error {
@@ -202,20 +169,10 @@ func (n *Node) awaitGenesis(abort <-chan struct{}) error {
 	n.appLog().Info("waiting for the genesis time", "time", at.Format(time.RFC3339))
 	select {
 	case <-abort:
-		return ErrAborted
+		return engine.ErrAborted
 	case <-time.After(time.Until(at)):
 		return nil
 	}
-}
-
-// stopEngine ends block sync first. CometBFT stops its reactors in any order,
-// so block sync could start consensus after consensus was told to stop.
-func (n *Node) stopEngine(state *consensus.State) error {
-	var err error
-	if blockSync, ok := n.engine.Switch().Reactor("BLOCKSYNC"); ok && !state.IsRunning() {
-		err = blockSync.Stop()
-	}
-	return errors.Join(err, n.engine.Stop())
 }
 
 func newLogger(s *config.Settings, out io.Writer) (log.Logger, error) {
@@ -230,9 +187,6 @@ func newLogger(s *config.Settings, out io.Writer) (log.Logger, error) {
 	return logger, nil
 }
 
-// ErrPortInUse means that another process listens on one of a node's ports.
-var ErrPortInUse = errors.New("port already in use")
-
 // CheckPorts names a port that is taken, before anything is opened.
 func CheckPorts(s *config.Settings) error {
 	for _, l := range [][2]string{{"p2p.laddr", s.P2P.ListenAddress}, {"rpc.laddr", s.RPC.ListenAddress}, {"app.status_laddr", "tcp://" + s.App.StatusAddress}} {
@@ -242,7 +196,7 @@ func CheckPorts(s *config.Settings) error {
 		}
 		listener, err := new(net.ListenConfig).Listen(context.Background(), "tcp", address)
 		if errors.Is(err, syscall.EADDRINUSE) {
-			return fmt.Errorf("%w: %s, the %s of %s", ErrPortInUse, address, l[0], s.Moniker)
+			return fmt.Errorf("%w: %s, the %s of %s", engine.ErrPortInUse, address, l[0], s.Moniker)
 		}
 		if err != nil {
 			return fmt.Errorf("%s: %w", l[0], err)
@@ -252,29 +206,19 @@ func CheckPorts(s *config.Settings) error {
 	return nil
 }
 
-// openEngineDB keeps hold of each database, as CometBFT leaves some open.
-func (n *Node) openEngineDB(ctx *cmtconfig.DBContext) (dbm.DB, error) {
-	db, err := cmtconfig.DefaultDBProvider(ctx)
-	if err != nil {
-		return nil, err
-	}
-	guarded := &engineDB{DB: watchedDB{db, n, ctx.ID}}
-	n.onStop(guarded.close)
-	return guarded, nil
-}
-
 // supervise stops the node when the application, consensus or a write fails. Left
 // alone, CometBFT would keep serving RPC from a chain that has halted.
-func (n *Node) supervise(env *rpccore.Environment, state *consensus.State) {
+func (n *Node) supervise() {
+	env := n.engine.Env()
 	halted := make(chan struct{})
 	go func() {
 		if n.await(func() bool { return !env.MempoolReactor.WaitSync() }) {
 			for _, tx := range n.app.Unpublished() {
 				// A refusal here leaves the command in the pool, in its place.
-				_ = n.engine.Mempool().CheckTx(tx, nil, mempool.TxInfo{})
+				_ = env.Mempool.CheckTx(tx, nil, mempool.TxInfo{})
 			}
 			n.backfillLinks()
-			state.Wait()
+			n.engine.WaitHalted()
 			close(halted)
 		}
 	}()
@@ -350,4 +294,4 @@ func (n *Node) Stop() error {
 func (n *Node) Done() <-chan struct{} { return n.done }
 
 // Peers returns how many other nodes this one is connected to.
-func (n *Node) Peers() int { return n.engine.Switch().Peers().Size() }
+func (n *Node) Peers() int { return n.engine.Peers() }

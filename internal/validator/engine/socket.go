@@ -1,4 +1,7 @@
-package node
+// CometBFT's socket server recovers from a panic in the application, and goes on
+// serving. This file relies on the text of the error that it then logs.
+
+package engine
 
 import (
 	"context"
@@ -11,19 +14,20 @@ import (
 	"syscall"
 
 	abciserver "github.com/cometbft/cometbft/abci/server"
+	abcitypes "github.com/cometbft/cometbft/abci/types"
 	"github.com/cometbft/cometbft/libs/log"
 
 	"github.com/fairbind/fairbind/internal/base/address"
 )
 
-// serveABCI serves the application alone, to a CometBFT in another process.
-func (n *Node) serveABCI(at string) error {
+// ServeABCI serves the application alone, to a CometBFT in another process.
+func (h *Host) ServeABCI(app abcitypes.Application, at string) error {
 	l, err := address.Parse(at)
 	if err != nil {
-		return SetupError{err}
+		return SetupError{Err: err}
 	}
 	if !address.Loopback(at) {
-		n.appLog().Error("ABCI is not on loopback: whoever can connect to it decides this node's state", "address", at)
+		h.AppLog().Error("ABCI is not on loopback: whoever can connect to it decides this node's state", "address", at)
 	}
 	if l.Network == "unix" {
 		removeDeadSocket(l.Address)
@@ -35,13 +39,12 @@ func (n *Node) serveABCI(at string) error {
 	if err != nil {
 		return fmt.Errorf("serving ABCI: %w", err)
 	}
-	server := abciserver.NewSocketServerWithListener(listener, n.app)
-	server.SetLogger(panicLog{untilStop{n.logger.With("module", "abci-server"), n}, n})
+	server := abciserver.NewSocketServerWithListener(listener, app)
+	server.SetLogger(panicLog{untilStop{h.Logger.With("module", "abci-server"), h}, h})
 	if err := server.Start(); err != nil {
 		return errors.Join(err, listener.Close())
 	}
-	n.onStop(server.Stop)
-	go n.stopOnFault(nil)
+	h.OnStop(server.Stop)
 	return nil
 }
 
@@ -62,14 +65,14 @@ func removeDeadSocket(path string) {
 // and go on serving from whatever state it left.
 type panicLog struct {
 	log.Logger
-	node *Node
+	host *Host
 }
 
 func (l panicLog) Error(msg string, keyvals ...any) {
 	l.Logger.Error(msg, keyvals...)
 	for _, value := range keyvals {
 		if err, ok := value.(error); ok && strings.HasPrefix(err.Error(), "recovered from panic") {
-			l.node.fail(err)
+			l.host.Fail(err)
 		}
 	}
 }

@@ -1,4 +1,7 @@
-package node
+// CometBFT has no way to read or mend its data without running. This file relies
+// on the names of its databases, and on the lock that each holds while open.
+
+package engine
 
 import (
 	"errors"
@@ -30,8 +33,8 @@ func withState(s *config.Settings, f func(states sm.Store, height int64) error) 
 	return errors.Join(err, db.Close())
 }
 
-// storedBlock reads a block's transactions while CometBFT is not running.
-func storedBlock(s *config.Settings, height int64) ([][]byte, error) {
+// StoredBlock reads a block's transactions while CometBFT is not running.
+func StoredBlock(s *config.Settings, height int64) ([][]byte, error) {
 	db, err := cmtconfig.DefaultDBProvider(&cmtconfig.DBContext{ID: "blockstore", Config: &s.Config})
 	if err != nil {
 		return nil, fmt.Errorf("cannot open the blocks in %s; if cometbft is running, stop it: %w", s.DBDir(), err)

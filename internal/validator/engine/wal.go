@@ -1,4 +1,8 @@
-package node
+// CometBFT repairs a torn WAL only if it replays it. After block sync it appends
+// instead, and at the next crash cannot read back the votes and the lock that
+// follow the tear. This file relies on the framing of its records.
+
+package engine
 
 import (
 	"encoding/binary"
@@ -16,9 +20,7 @@ const (
 )
 
 // mendWAL cuts off half a record, which a kill or a failed write can leave at
-// the end of the WAL, and says how many bytes that was. CometBFT does so only
-// if it replays the WAL. After block sync it appends instead, and at the next
-// crash cannot read back the votes and the lock that follow the tear. Other
+// the end of the WAL, and says how many bytes that was. Other
 // damage is left to CometBFT, which keeps a copy when it repairs.
 func mendWAL(path string) (cut int, err error) {
 	// CometBFT starts a new file every 10 MB, and between records.

@@ -1,4 +1,8 @@
-package node
+// CometBFT checks a peer's commands on the goroutine that reads the connection,
+// where the peer's votes and blocks wait behind every signature and witness.
+// This file relies on its mempool reactor taking a message on any goroutine.
+
+package engine
 
 import (
 	"errors"
@@ -19,25 +23,24 @@ const (
 )
 
 // tuneGossip wraps two of CometBFT's reactors. Nothing changes on the wire.
-func (n *Node) tuneGossip() error {
+func (e *Engine) tuneGossip() error {
 	// That transport has queues of its own, and takes no other reactors.
-	if n.settings.P2P.LibP2PEnabled() {
+	if e.Settings.P2P.LibP2PEnabled() {
 		return nil
 	}
-	commands, ok := n.engine.MempoolReactor().(*mempool.Reactor)
+	commands, ok := e.node.MempoolReactor().(*mempool.Reactor)
 	if !ok {
 		return errors.New("cannot reach CometBFT's gossip of commands")
 	}
 	cmtnode.CustomReactors(map[string]p2p.Reactor{
 		"MEMPOOL":   inboxes{commands},
-		"CONSENSUS": relay{n.engine.ConsensusReactor(), &n.signed, n.engine.BlockStore().Height, relayAfter(n.settings.Consensus.TimeoutPropose)},
-	})(n.engine)
+		"CONSENSUS": relay{e.node.ConsensusReactor(), &e.signed, e.node.BlockStore().Height, relayAfter(e.Settings.Consensus.TimeoutPropose)},
+	})(e.node)
 	return nil
 }
 
 // inboxes checks each peer's commands, in their order, on a goroutine of their
-// own. CometBFT does so on the one that reads the connection, where the peer's
-// votes and blocks wait behind every signature and witness.
+// own.
 type inboxes struct{ *mempool.Reactor }
 
 func (r inboxes) InitPeer(peer p2p.Peer) p2p.Peer {

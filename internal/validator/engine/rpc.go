@@ -1,4 +1,8 @@
-package node
+// CometBFT's RPC server takes no handler in front of its routes, and leaves its
+// connections open when it stops. This file does what its Node.startRPC does,
+// and relies on that giving the [rpc] settings no other meaning.
+
+package engine
 
 import (
 	"context"
@@ -11,16 +15,16 @@ import (
 	"time"
 
 	cmtpubsub "github.com/cometbft/cometbft/libs/pubsub"
-	rpccore "github.com/cometbft/cometbft/rpc/core"
 	rpcserver "github.com/cometbft/cometbft/rpc/jsonrpc/server"
 	"github.com/rs/cors"
 )
 
 // rpcHandler serves CometBFT's routes by its [rpc] settings.
-func (n *Node) rpcHandler(env *rpccore.Environment) http.Handler {
-	settings, logger := n.settings.RPC, n.logger.With("module", "rpc-server")
+func (e *Engine) rpcHandler() http.Handler {
+	env := e.env
+	settings, logger := e.Settings.RPC, e.Logger.With("module", "rpc-server")
 	journalled := *env
-	journalled.Mempool = journalledMempool{env.Mempool, n.journal}
+	journalled.Mempool = journalledMempool{env.Mempool, e.opts.Journal}
 	routes := journalled.GetRoutes()
 	if settings.Unsafe {
 		env.AddUnsafeRoutes(routes)
@@ -39,7 +43,7 @@ func (n *Node) rpcHandler(env *rpccore.Environment) http.Handler {
 
 	limits := rpcserver.DefaultConfig()
 	limits.MaxRequestBatchSize, limits.MaxBodyBytes = settings.MaxRequestBatchSize, settings.MaxBodyBytes
-	var handler http.Handler = &broadcaster{app: n.app, env: env, journal: n.journal, monitor: n.monitor, next: rpcserver.PreChecksHandler(rpcserver.RecoverAndLogHandler(mux, logger), limits)}
+	var handler http.Handler = &broadcaster{app: e.opts.App, env: env, journal: e.opts.Journal, refused: e.opts.Refused, next: rpcserver.PreChecksHandler(rpcserver.RecoverAndLogHandler(mux, logger), limits)}
 	if settings.IsCorsEnabled() {
 		handler = cors.New(cors.Options{
 			AllowedOrigins: settings.CORSAllowedOrigins, AllowedMethods: settings.CORSAllowedMethods, AllowedHeaders: settings.CORSAllowedHeaders,
@@ -50,13 +54,13 @@ func (n *Node) rpcHandler(env *rpccore.Environment) http.Handler {
 
 // serveRPC listens in place of CometBFT, to put the broadcaster in front, and to
 // close open connections when the node stops.
-func (n *Node) serveRPC(env *rpccore.Environment) error {
-	settings, limits := n.settings.RPC, rpcserver.DefaultConfig()
+func (e *Engine) serveRPC() error {
+	settings, limits := e.Settings.RPC, rpcserver.DefaultConfig()
 	server := &http.Server{
-		Handler: n.rpcHandler(env), MaxHeaderBytes: settings.MaxHeaderBytes, ReadTimeout: limits.ReadTimeout,
+		Handler: e.rpcHandler(), MaxHeaderBytes: settings.MaxHeaderBytes, ReadTimeout: limits.ReadTimeout,
 		WriteTimeout: max(limits.WriteTimeout, settings.TimeoutBroadcastTxCommit+time.Second), ErrorLog: stdlog.New(io.Discard, "", 0),
 	}
-	n.onStop(server.Close)
+	e.OnStop(server.Close)
 	for address := range strings.SplitSeq(settings.ListenAddress, ",") {
 		if address = strings.TrimSpace(address); address == "" {
 			continue
@@ -71,17 +75,9 @@ func (n *Node) serveRPC(env *rpccore.Environment) error {
 				serve = func() error { return server.ServeTLS(listener, settings.CertFile(), settings.KeyFile()) }
 			}
 			if err := serve(); !errors.Is(err, http.ErrServerClosed) {
-				n.fail(fmt.Errorf("serving RPC: %w", err))
+				e.Fail(fmt.Errorf("serving RPC: %w", err))
 			}
 		}()
 	}
 	return nil
-}
-
-// startEngine starts CometBFT without its own RPC server.
-func (n *Node) startEngine() error {
-	address := n.settings.RPC.ListenAddress
-	n.settings.RPC.ListenAddress = ""
-	defer func() { n.settings.RPC.ListenAddress = address }()
-	return n.engine.Start()
 }

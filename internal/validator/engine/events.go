@@ -1,4 +1,8 @@
-package node
+// CometBFT's event bus tries every query on every transaction's event, and its
+// own queries are slow at that. This file relies on the bus waiting for a
+// subscriber that has no buffer.
+
+package engine
 
 import (
 	"context"
@@ -7,8 +11,7 @@ import (
 	cmttypes "github.com/cometbft/cometbft/types"
 )
 
-// newBlocks is a query for NewBlock events. The event bus tries every query on
-// every transaction's event, and its own queries are slow at that.
+// newBlocks is a query for NewBlock events.
 type newBlocks struct{}
 
 func (newBlocks) String() string { return "fairbind/" + cmttypes.EventNewBlock }
@@ -19,9 +22,9 @@ func (newBlocks) Matches(event map[string][]string) (bool, error) {
 
 // onBlock calls handle with each committed block, and a stop waits for that
 // call. So does consensus, at the end of the next block.
-func (n *Node) onBlock(handle func(cmttypes.EventDataNewBlock)) error {
+func (e *Engine) onBlock(handle func(cmttypes.EventDataNewBlock)) error {
 	const subscriber = "fairbind"
-	bus := n.engine.EventBus()
+	bus := e.node.EventBus()
 	events, err := bus.SubscribeUnbuffered(context.Background(), subscriber, newBlocks{})
 	if err != nil {
 		return err
@@ -40,7 +43,7 @@ func (n *Node) onBlock(handle func(cmttypes.EventDataNewBlock)) error {
 			}
 		}
 	}()
-	n.onStop(func() error {
+	e.OnStop(func() error {
 		// The engine has stopped its bus, unless it never started.
 		if bus.IsRunning() {
 			if err := bus.UnsubscribeAll(context.Background(), subscriber); err != nil {

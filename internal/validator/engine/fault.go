@@ -1,27 +1,25 @@
-package node
+// When a write fails, CometBFT may panic, halt consensus alone, or log it and
+// go on. These wrappers turn each into one fault, which stops the node. They
+// rely on the name of CometBFT's package blocksync, which recovers no panic.
+
+package engine
 
 import (
-	"errors"
 	"fmt"
-	"io/fs"
 	"runtime"
 	"strings"
 
 	dbm "github.com/cometbft/cometbft-db"
-	"github.com/cometbft/cometbft/libs/log"
 	cmtproto "github.com/cometbft/cometbft/proto/tendermint/types"
 	cmttypes "github.com/cometbft/cometbft/types"
 )
 
-// When a write fails, CometBFT may panic, halt consensus alone, or log it and
-// go on. These wrappers turn each into one fault, which stops the node.
-
 // fatal passes err through, and stops the node if it is not nil. Block sync
 // would answer the error with a panic that nothing can recover, so its
 // goroutine ends here.
-func (n *Node) fatal(err error) error {
+func (h *Host) fatal(err error) error {
 	if err != nil {
-		n.fail(err)
+		h.Fail(err)
 		if inBlockSync() {
 			runtime.Goexit()
 		}
@@ -45,7 +43,7 @@ func inBlockSync() bool {
 // watchedDB is one of CometBFT's databases.
 type watchedDB struct {
 	dbm.DB
-	node *Node
+	host *Host
 	name string
 }
 
@@ -53,7 +51,7 @@ func (w watchedDB) wrote(err error) error {
 	if err == nil {
 		return nil
 	}
-	return w.node.fatal(fmt.Errorf("writing the %s database: %w", w.name, err))
+	return w.host.fatal(fmt.Errorf("writing the %s database: %w", w.name, err))
 }
 
 func (w watchedDB) Set(key, value []byte) error     { return w.wrote(w.DB.Set(key, value)) }
@@ -74,57 +72,29 @@ func (b watchedBatch) WriteSync() error { return b.db.wrote(b.Batch.WriteSync())
 // cannot save what it signed, and would then repeat the unsaved signature.
 type watchedSigner struct {
 	cmttypes.PrivValidator
-	node *Node
+	host   *Host
+	signed *lastSigned
 }
 
 func (s watchedSigner) SignVote(chainID string, vote *cmtproto.Vote) error {
-	s.node.signed.vote.Store(vote.Height)
+	s.signed.vote.Store(vote.Height)
 	return s.sign(func() error { return s.PrivValidator.SignVote(chainID, vote) })
 }
 
 func (s watchedSigner) SignProposal(chainID string, proposal *cmtproto.Proposal) error {
-	s.node.signed.proposal.Store(proposal.Height)
+	s.signed.proposal.Store(proposal.Height)
 	return s.sign(func() error { return s.PrivValidator.SignProposal(chainID, proposal) })
 }
 
 func (s watchedSigner) sign(f func() error) (err error) {
-	if s.node.healthy.Err() != nil {
-		return errClosed
+	if s.host.Healthy.Err() != nil {
+		return ErrStopped
 	}
 	defer func() {
 		if cause := recover(); cause != nil {
 			err = fmt.Errorf("saving the signing state: %v", cause)
-			s.node.fail(err)
+			s.host.Fail(err)
 		}
 	}()
 	return f()
-}
-
-// watchedLog notices a failed write to the WAL and a failed state sync, which
-// only the log is told of.
-type watchedLog struct {
-	log.Logger
-	node *Node
-}
-
-func (l watchedLog) With(keyvals ...any) log.Logger {
-	return watchedLog{l.Logger.With(keyvals...), l.node}
-}
-
-func (l watchedLog) Error(msg string, keyvals ...any) {
-	// CometBFT says these at every stop, however clean.
-	if msg == "Error stopping pool" || msg == "Stopped accept routine, as transport is closed" {
-		untilStop(l).Error(msg, keyvals...)
-		return
-	}
-	l.Logger.Error(msg, keyvals...)
-	for _, value := range keyvals {
-		err, _ := value.(error)
-		if err != nil && msg == "State sync failed" {
-			l.node.fail(fmt.Errorf(`state sync failed; run "fairbind validator sync" and start again: %w`, err))
-		}
-		if file, ok := errors.AsType[*fs.PathError](err); ok && (file.Op == "write" || file.Op == "sync") {
-			l.node.fail(fmt.Errorf("writing to disk: %w", file))
-		}
-	}
 }

@@ -1,4 +1,8 @@
-package node
+// CometBFT's indexer would store each envelope, and so every command, once more,
+// and never indexes the blocks that a crash made it miss. This file relies on
+// its routes reading whichever indexers their environment names.
+
+package engine
 
 import (
 	"errors"
@@ -33,25 +37,25 @@ func (i indexing) NodeInfo() p2p.NodeInfo {
 	return info
 }
 
-// startIndex fills CometBFT's index behind /tx and tx_search in its place, as it
-// would store each envelope, and so every command, once more.
-func (n *Node) startIndex(env *rpccore.Environment) (err error) {
-	if n.settings.TxIndex.Indexer != kvIndexer {
+// startIndex fills CometBFT's index behind /tx and tx_search in its place.
+func (e *Engine) startIndex() (err error) {
+	env := e.env
+	if e.Settings.TxIndex.Indexer != kvIndexer {
 		return nil
 	}
-	env.TxIndexer, env.BlockIndexer, _, err = blockindex.IndexerFromConfigWithDisabledIndexers(&n.settings.Config, n.openEngineDB, n.genesis.Doc.ChainID)
+	env.TxIndexer, env.BlockIndexer, _, err = blockindex.IndexerFromConfigWithDisabledIndexers(&e.Settings.Config, e.openDB, e.Genesis.ChainID)
 	if err != nil {
 		return err
 	}
-	env.TxIndexer.SetLogger(n.logger.With("module", "txindex"))
-	env.BlockIndexer.SetLogger(n.logger.With("module", "txindex"))
-	env.P2PTransport = indexing{n.engine}
+	env.TxIndexer.SetLogger(e.Logger.With("module", "txindex"))
+	env.BlockIndexer.SetLogger(e.Logger.With("module", "txindex"))
+	env.P2PTransport = indexing{e.node}
 	if err := repairIndex(env); err != nil {
 		return err
 	}
-	return n.onBlock(func(e cmttypes.EventDataNewBlock) {
-		if err := indexBlock(env, e.Block, &e.ResultFinalizeBlock); err != nil {
-			n.fail(err)
+	return e.onBlock(func(event cmttypes.EventDataNewBlock) {
+		if err := indexBlock(env, event.Block, &event.ResultFinalizeBlock); err != nil {
+			e.Fail(err)
 		}
 	})
 }

@@ -1,4 +1,8 @@
-package node
+// CometBFT parses a request several times over, and queues even a refusal behind
+// the mempool's lock; under a flood that starves consensus. This file relies on
+// the form of its answers to broadcast_tx_sync.
+
+package engine
 
 import (
 	"bytes"
@@ -16,7 +20,6 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/fairbind/fairbind/authz"
-	"github.com/fairbind/fairbind/internal/validator/metrics"
 )
 
 const (
@@ -26,14 +29,12 @@ const (
 )
 
 // A broadcaster answers the usual form of broadcast_tx_sync as CometBFT would,
-// and leaves all else to it. CometBFT parses a request several times over, and
-// queues even a refusal behind the mempool's lock; under a flood that starves
-// consensus.
+// and leaves all else to it.
 type broadcaster struct {
 	app     App
 	env     *rpccore.Environment
-	journal *groupedJournal
-	monitor *metrics.Monitor
+	journal Journal
+	refused func(authz.Outcome)
 	next    http.Handler
 	// shedding says that the last answer was busy, as the next is likely to be.
 	shedding atomic.Bool
@@ -68,8 +69,8 @@ func (b *broadcaster) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	for _, call := range calls {
 		out = append(b.answer(append(append(out, `{"jsonrpc":"2.0","id":`...), call.ID...), r, call.Params.Tx), '}', ',')
 	}
-	if b.journal.flush() != nil {
-		http.Error(w, errClosed.Error(), http.StatusServiceUnavailable)
+	if b.journal.Flush() != nil {
+		http.Error(w, ErrStopped.Error(), http.StatusServiceUnavailable)
 		return
 	}
 	if out[len(out)-1] = ']'; len(calls) == 1 {
@@ -124,7 +125,7 @@ func (b *broadcaster) answer(out []byte, r *http.Request, tx []byte) []byte {
 func (b *broadcaster) broadcast(r *http.Request, tx []byte) (*abcitypes.ResponseCheckTx, error) {
 	if b.shedding.Load() {
 		if res, err := b.app.Probe(r.Context(), &abcitypes.RequestCheckTx{Tx: tx}); err == nil && res.Code == authz.Busy.Code() {
-			b.monitor.Refused(authz.Busy)
+			b.refused(authz.Busy)
 			return res, nil
 		}
 	}

@@ -1,4 +1,8 @@
-package node
+// CometBFT waits up to 3 s before it first dials a persistent peer, and 5 s to
+// 8 s between later dials, for all of which a restarted validator is missing
+// from consensus. This file relies on its switch refusing a second connection.
+
+package engine
 
 import (
 	"math/rand/v2"
@@ -13,28 +17,26 @@ import (
 const redialEvery = time.Second
 
 // keepPeers dials each persistent peer at once, and again while it is absent.
-// CometBFT alone waits up to 3 s before its first dial, and 5 s to 8 s between
-// later ones, for all of which a restarted validator is missing from consensus.
-func (n *Node) keepPeers() {
-	if n.settings.P2P.LibP2PEnabled() {
+func (e *Engine) keepPeers() {
+	if e.Settings.P2P.LibP2PEnabled() {
 		return
 	}
-	for _, peer := range address.List(n.settings.P2P.PersistentPeers) {
+	for _, peer := range address.List(e.Settings.P2P.PersistentPeers) {
 		id, err := address.PeerID(peer)
-		if err != nil || p2p.ID(id) == n.engine.NodeInfo().ID() {
+		if err != nil || p2p.ID(id) == e.node.NodeInfo().ID() {
 			continue
 		}
 		go func() {
 			for {
-				if !n.engine.Switch().Peers().Has(p2p.ID(id)) {
+				if !e.node.Switch().Peers().Has(p2p.ID(id)) {
 					// The name is looked up each time: CometBFT does so once, and
 					// loses a peer that moves, or that had no address yet.
 					if at, err := p2p.NewNetAddressString(peer); err == nil {
-						_ = n.engine.Switch().DialPeerWithAddress(at) // CometBFT's own dials log failures
+						_ = e.node.Switch().DialPeerWithAddress(at) // CometBFT's own dials log failures
 					}
 				}
 				select {
-				case <-n.stopping:
+				case <-e.Stopping:
 					return
 				// Two peers that dial in step would drop both connections every time.
 				case <-time.After(redialEvery/2 + rand.N(redialEvery)):

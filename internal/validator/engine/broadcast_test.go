@@ -1,4 +1,4 @@
-package node_test
+package engine_test
 
 import (
 	"bytes"

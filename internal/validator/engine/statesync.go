@@ -1,4 +1,8 @@
-package node
+// In a state sync CometBFT takes the consensus parameters from one server and
+// checks only the block limits, so a liar could turn a joining node's vote
+// extensions off for good. This file relies on it asking its StateProvider alone.
+
+package engine
 
 import (
 	"context"
@@ -14,23 +18,21 @@ import (
 
 // pinnedParams is CometBFT's source of the state behind a snapshot, with the
 // consensus parameters of genesis, which the application never changes.
-// CometBFT takes them from one server and checks only the block limits, so a
-// liar could turn a joining node's vote extensions off for good.
 type pinnedParams struct {
 	params cmttypes.ConsensusParams
 	open   func() (statesync.StateProvider, error)
 }
 
 // stateProvider connects only if the node does go on to restore a snapshot.
-func (n *Node) stateProvider() statesync.StateProvider {
-	s, doc := n.settings.StateSync, n.genesis.Doc
+func (h *Host) stateProvider() statesync.StateProvider {
+	s, doc := h.Settings.StateSync, h.Genesis
 	return pinnedParams{*doc.ConsensusParams, sync.OnceValues(func() (statesync.StateProvider, error) {
-		ctx, cancel := context.WithTimeout(n.healthy, 10*time.Second)
+		ctx, cancel := context.WithTimeout(h.Healthy, 10*time.Second)
 		defer cancel()
 		provider, err := statesync.NewLightClientStateProvider(ctx, doc.ChainID, sm.InitStateVersion, doc.InitialHeight, s.RPCServers,
-			light.TrustOptions{Period: s.TrustPeriod, Height: s.TrustHeight, Hash: s.TrustHashBytes()}, n.logger.With("module", "light"))
+			light.TrustOptions{Period: s.TrustPeriod, Height: s.TrustHeight, Hash: s.TrustHashBytes()}, h.Logger.With("module", "light"))
 		if err != nil {
-			n.fail(fmt.Errorf("state sync cannot verify its trusted block; check [statesync] in config.toml: %w", err))
+			h.Fail(fmt.Errorf("state sync cannot verify its trusted block; check [statesync] in config.toml: %w", err))
 		}
 		return provider, err
 	})}

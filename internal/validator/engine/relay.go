@@ -1,4 +1,9 @@
-package node
+// CometBFT learns only late which parts of a block a peer has, so each validator
+// would send the whole block to all the others, who have it from the proposer.
+// This file relies on its consensus reactor sending parts through the peer that
+// InitPeer was given, with Send, and trying again when that returns false.
+
+package engine
 
 import (
 	"sync/atomic"
@@ -25,9 +30,7 @@ func relayAfter(timeoutPropose time.Duration) time.Duration {
 type lastSigned struct{ vote, proposal atomic.Int64 }
 
 // A relay is CometBFT's consensus reactor, slower to pass on another
-// validator's large block. CometBFT learns only late which parts a peer has, so
-// each validator would send the whole block to all the others, who have it from
-// the proposer.
+// validator's large block.
 type relay struct {
 	*consensus.Reactor
 	signed *lastSigned
