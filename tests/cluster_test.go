@@ -58,6 +58,11 @@ func newCluster(t *testing.T, env ...string) *cluster {
 	t.Helper()
 	layout, err := testnet.Prepare(testnet.Options{Home: t.TempDir()})
 	check(t, err)
+	return clusterOf(t, layout, env...)
+}
+
+func clusterOf(t *testing.T, layout *testnet.Layout, env ...string) *cluster {
+	t.Helper()
 	c := &cluster{Layout: layout, links: newLinks(t), t: t}
 	c.Client.Timeout = patience
 	pool := rpc.NewHTTPClient()
@@ -75,6 +80,7 @@ func newCluster(t *testing.T, env ...string) *cluster {
 			// An absent proposer would cost three seconds on each of its turns.
 			"FAIRBIND_CONSENSUS_TIMEOUT_PROPOSE=300ms",
 		}, env...)
+		var err error
 		c.nodes[i], err = rpc.NewNode(c.Client.Nodes[i], pool)
 		check(t, err)
 	}

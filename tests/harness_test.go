@@ -60,9 +60,16 @@ var binaryPath = sync.OnceValue(func() string {
 	return filepath.Join(scratch, "bin", "fairbind")
 })
 
+// ownBinary is where a home keeps its fairbind, if that is not the built one.
+func ownBinary(home string) string { return filepath.Join(home, "own-fairbind") }
+
 // command runs fairbind in a home, deaf to the developer's own settings.
 func command(ctx context.Context, home string, args ...string) *exec.Cmd {
-	cmd := exec.CommandContext(ctx, binaryPath(), args...)
+	binary, err := os.Readlink(ownBinary(home))
+	if err != nil {
+		binary = binaryPath()
+	}
+	cmd := exec.CommandContext(ctx, binary, args...)
 	cmd.Dir = home
 	cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "FAIRBIND_") })
 	cmd.Env = append(cmd.Env, "FAIRBIND_HOME="+home)
