@@ -6,8 +6,10 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/hex"
+	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -15,6 +17,8 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
+	"github.com/fairbind/fairbind/internal/base/keyring"
+	"github.com/fairbind/fairbind/internal/base/userfile"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
@@ -49,14 +53,31 @@ func page(t *testing.T, name string) string {
 	return string(text)
 }
 
+// exampleFiles has the product read the page's key file and grant.
+func exampleFiles(t *testing.T) (ed25519.PrivateKey, *client.Grant) {
+	t.Helper()
+	example := func(heading string) []byte {
+		_, section, _ := strings.Cut(page(t, "wire.md"), "### "+heading)
+		_, block, _ := strings.Cut(section, "```json")
+		block, _, _ = strings.Cut(block, "```")
+		return []byte(block)
+	}
+	home := t.TempDir()
+	if err := userfile.Create(filepath.Join(home, "keys", "alice.key"), example("Keys")); err != nil {
+		t.Fatal(err)
+	}
+	key, badKey := keyring.Load(home, "alice")
+	grant, badGrant := client.ParseGrant(example("Grants"))
+	if err := errors.Join(badKey, badGrant); err != nil {
+		t.Fatal(err)
+	}
+	return key, grant
+}
+
 func TestSigningExamples(t *testing.T) {
 	const chainID = "example-1"
-	key := ed25519.NewKeyFromSeed(bytes.Repeat([]byte{1}, 32))
+	key, grant := exampleFiles(t)
 	public, nonce := []byte(key[32:]), bytes.Repeat([]byte{2}, 16)
-	grant := &client.Grant{
-		Resource: "last-call", ResourceSalt: client.ID(bytes.Repeat([]byte{3}, 32)),
-		Action: "POST /v1/deploy", ActionSalt: client.ID(bytes.Repeat([]byte{4}, 32)),
-	}
 	resource := sum(frame([]byte("fairbind/resource/v1"), grant.ResourceSalt[:], []byte(grant.Resource)))
 	action := sum(frame([]byte("fairbind/action/v1"), grant.ActionSalt[:], []byte(grant.Action)))
 	if client.ID(resource) != grant.ResourceID() || client.ID(action) != grant.ActionID() {
@@ -74,7 +95,7 @@ func TestSigningExamples(t *testing.T) {
 		return message, signature, tx
 	}
 
-	witness := []byte{0xaa, 0xbb}
+	witness := grant.Witness
 	permit := field(1, field(1, []byte("ops")), varint(2, 1), field(3, resource), field(4, action), varint(5, 1), field(7, witness))
 	reserve := slices.Concat(field(1, nonce), field(2, permit, varint(2, 1)))
 	message, signature, tx := sign(reserve, &pb.Command{Kind: &pb.Command_Reserve{Reserve: &pb.Reserve{
