@@ -85,6 +85,7 @@ func New(opts Options) (*App, error) {
 	if err := a.load(); err != nil {
 		return a, err
 	}
+	a.announce(nil)
 	a.observeOpen()
 	return a, nil
 }

@@ -57,10 +57,12 @@ func (a *App) Commit(context.Context, *abci.RequestCommit) (*abci.ResponseCommit
 	}
 	a.decided, a.checked = nil, nil
 	a.forgetHeads(d.block.View)
+	charter := a.ledger.Charter()
 	if err := a.ledger.Commit(d.block, func() error { return a.pool.Commit(d.Step) }); err != nil {
 		return nil, a.ledger.Fail(err)
 	}
 	a.line = d.Step.Line
+	a.announce(charter)
 	a.observeCommit(d.Decision)
 	head, history := a.ledger.Store().Head(), a.opts.History
 	oldest := a.snapshots.note(head, a.line, history.SnapshotInterval)

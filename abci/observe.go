@@ -29,6 +29,8 @@ type State struct {
 	Time       time.Time
 	Waiting    int
 	Validators []*pb.Validator
+	// Charter has the protocol of the next block.
+	Charter *pb.Charter
 }
 
 // A Decision is what a committed block did.
@@ -45,7 +47,7 @@ func (a *App) state() State {
 	head := a.ledger.Store().Head()
 	return State{
 		Height: head.Height, Time: time.UnixMilli(head.TimeMs), Waiting: len(a.line),
-		Validators: authz.CurrentGovernance(a.ledger.Store().View()).GetValidators(),
+		Validators: authz.CurrentGovernance(a.ledger.Store().View()).GetValidators(), Charter: a.ledger.Charter(),
 	}
 }
 

@@ -158,6 +158,11 @@ func (c *Command) ConflictKeys() (exclusive, shared []string) {
 		}
 		return []string{"policy/" + k.Publish.Policy}, nil
 	default:
-		return []string{"governance"}, nil
+		// A suspension keeps its place among the policy's reserves, as an update does.
+		exclusive = []string{"governance"}
+		for _, policy := range slices.Concat(c.Body.GetGovern().GetSuspend(), c.Body.GetGovern().GetRestore()) {
+			exclusive = append(exclusive, "policy/"+policy)
+		}
+		return exclusive, nil
 	}
 }

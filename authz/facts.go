@@ -36,6 +36,8 @@ func EpochKey(policy string, number uint64) string {
 // GovernanceKey is the key of the validators and registrars after a change.
 func GovernanceKey(sequence uint64) string { return "governance/" + strconv.FormatUint(sequence, 10) }
 
+func charterKey(number uint64) string { return "charter/" + strconv.FormatUint(number, 10) }
+
 func claimKey(h *pb.Holder, epoch uint64) string {
 	return fmt.Sprintf("claim/%X/%d", holderID(h), epoch)
 }
@@ -69,6 +71,8 @@ func Key(f *pb.Fact) string {
 		return lapseKey(k.Lapse.Policy, k.Lapse.Resource, k.Lapse.ThroughMs)
 	case *pb.Fact_Governance:
 		return GovernanceKey(k.Governance.Sequence)
+	case *pb.Fact_Charter:
+		return charterKey(k.Charter.Number)
 	default:
 		return ""
 	}

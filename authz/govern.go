@@ -25,43 +25,71 @@ func (b *Block) Genesis(validators []*pb.Validator, registrars *pb.Registrars) e
 	return nil
 }
 
-func (m Machine) signedByAdmins(c *Command) *Verdict {
-	if m.Params.AdminThreshold == 0 {
+// signedByAdmins asks only that the signers were ever admins, and are as many
+// as were ever enough.
+func (m Machine) signedByAdmins(r Reader, c *Command) *Verdict {
+	threshold := m.Params.AdminThreshold
+	if lowest := number(r, thresholdIndex); lowest > 0 {
+		threshold = min(threshold, uint32(lowest))
+	}
+	return refuseSigners(c, threshold, func(key []byte) bool { return containsKey(m.Params.Admins, key) || r.Index(adminIndex(key)) != nil })
+}
+
+func refuseSigners(c *Command, threshold uint32, isAdmin func(key []byte) bool) *Verdict {
+	if threshold == 0 {
 		return &Verdict{Unauthorized, "", "this chain has no admins"}
 	}
 	for _, s := range c.signed.Signatures {
-		if !containsKey(m.Params.Admins, s.PublicKey) {
+		if !isAdmin(s.PublicKey) {
 			return &Verdict{Unauthorized, "", fmt.Sprintf("%x is not an admin key", s.PublicKey)}
 		}
 	}
-	if n := len(c.signed.Signatures); n < int(m.Params.AdminThreshold) {
-		return &Verdict{Unauthorized, "", fmt.Sprintf("%d of the %d admin signatures needed", n, m.Params.AdminThreshold)}
+	if n := len(c.signed.Signatures); n < int(threshold) {
+		return &Verdict{Unauthorized, "", fmt.Sprintf("%d of the %d admin signatures needed", n, threshold)}
 	}
 	return nil
 }
 
+// govern always writes a Governance fact, and names that one in the verdict,
+// since every client can read it.
 func (b *Block) govern(c *Command, g *pb.Govern) Verdict {
-	next, refusal := judgeGovern(b.state, g)
+	next, charter, refusal := judgeGovern(b.state, c, g, b.height)
 	if refusal != nil {
 		return *refusal
 	}
-	return Verdict{Outcome: Governed, Fact: b.record(c.ID, &pb.Fact{Kind: &pb.Fact_Governance{Governance: next}})}
+	key := b.record(c.ID, &pb.Fact{Kind: &pb.Fact_Governance{Governance: next}})
+	if charter.Number != CurrentCharter(b.state).Number {
+		b.record(c.ID, &pb.Fact{Kind: &pb.Fact_Charter{Charter: charter}})
+	}
+	return Verdict{Outcome: Governed, Fact: key}
 }
 
 // judgeGovern accepts each sequence number once, which stops a replay even
 // with another choice of signatures.
-func judgeGovern(r Reader, g *pb.Govern) (*pb.Governance, *Verdict) {
+func judgeGovern(r Reader, c *Command, g *pb.Govern, height int64) (*pb.Governance, *pb.Charter, *Verdict) {
 	last := CurrentGovernance(r)
 	switch {
 	case g.Sequence <= last.GetSequence():
-		return nil, sequenceTaken(g)
+		return nil, nil, sequenceTaken(g)
 	case g.Sequence > last.GetSequence()+1:
-		return nil, &Verdict{InvalidChange, "", fmt.Sprintf("change %d cannot follow change %d", g.Sequence, last.GetSequence())}
+		return nil, nil, &Verdict{InvalidChange, "", fmt.Sprintf("change %d cannot follow change %d", g.Sequence, last.GetSequence())}
 	}
-	return succeed(last, g)
+	next, refusal := succeed(last, c, g)
+	if refusal != nil {
+		return nil, nil, refusal
+	}
+	charter, err := AmendCharter(CurrentCharter(r), next, g, height)
+	if err != nil {
+		return nil, nil, &Verdict{InvalidChange, "", err.Error()}
+	}
+	return next, charter, nil
 }
 
-func succeed(last *pb.Governance, g *pb.Govern) (*pb.Governance, *Verdict) {
+func succeed(last *pb.Governance, c *Command, g *pb.Govern) (*pb.Governance, *Verdict) {
+	if refusal := refuseSigners(c, last.GetAdminThreshold(), func(key []byte) bool { return containsKey(last.Admins, key) }); refusal != nil {
+		refusal.Fact = GovernanceKey(last.GetSequence())
+		return nil, refusal
+	}
 	next, err := Amend(last, g)
 	if err != nil {
 		return nil, &Verdict{InvalidChange, GovernanceKey(last.GetSequence()), err.Error()}
@@ -98,8 +126,9 @@ func Amend(last *pb.Governance, g *pb.Govern) (*pb.Governance, error) {
 	if most := last.MaxValidators; most > 0 && len(set) > int(most) {
 		return nil, fmt.Errorf("%d validators are more than the chain's limit of %d", len(set), most)
 	}
+	admins := cmp.Or(g.Admins, &pb.Admins{Keys: last.Admins, Threshold: last.AdminThreshold})
 	return &pb.Governance{
 		Sequence: g.Sequence, Validators: set, Registrars: cmp.Or(g.Registrars, last.Registrars, &pb.Registrars{}),
-		Admins: last.Admins, AdminThreshold: last.AdminThreshold, MaxValidators: last.MaxValidators,
+		Admins: admins.Keys, AdminThreshold: admins.Threshold, MaxValidators: last.MaxValidators,
 	}, nil
 }

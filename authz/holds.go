@@ -51,8 +51,10 @@ func (b *Block) reclaim(resource string, account *pb.Account, need uint64) {
 	})
 }
 
-// Sweep ends a block by freeing some lapsed holds, oldest first.
+// Sweep ends a block. It frees some lapsed holds, oldest first, and brings a
+// scheduled protocol into force for the next.
 func (b *Block) Sweep() {
+	defer b.switchProtocol()
 	from, next := max(duePrefix, string(b.state.Index(sweptIndex))), dueIndex(b.timeMs+1, "")
 	swept := 0
 	b.state.Scan(from, next, func(key string, value []byte) bool {

@@ -35,6 +35,11 @@ func (m Machine) Publishable(r Reader, c *Command) *Verdict {
 	if !c.SignedFor(m.ChainID) {
 		return &Verdict{BadSignature, "", fmt.Sprintf("the signature is not valid on chain %q: the command was altered, or signed for another chain", m.ChainID)}
 	}
+	if c.Protocol() > 1 {
+		if refusal := c.TooNew(CurrentCharter(r)); refusal != nil {
+			return refusal
+		}
+	}
 	if p := c.permit(); p != nil {
 		key := EpochKey(p.Policy, p.Epoch)
 		epoch := r.Fact(key).GetEpoch()
@@ -57,7 +62,7 @@ func (m Machine) Publishable(r Reader, c *Command) *Verdict {
 	if e := c.Body.GetPublish(); e != nil {
 		return publishableEpoch(r, c.Signer(), e)
 	}
-	return m.signedByAdmins(c)
+	return m.signedByAdmins(r, c)
 }
 
 func badWitness(epochKey string) *Verdict {

@@ -155,7 +155,7 @@ func TestGovern(t *testing.T) {
 }
 
 func TestGovernNeedsItsThreshold(t *testing.T) {
-	w := newWorld(t)
+	w := emptyWorld(t)
 	one := abcitest.Govern(&pb.Govern{Sequence: 1, Registrars: &pb.Registrars{Anyone: true}})
 	tx := &pb.Tx{Command: wire.Encode(one.Body)}
 	for _, name := range []string{"admin", "second"} {
@@ -168,6 +168,9 @@ func TestGovernNeedsItsThreshold(t *testing.T) {
 		t.Fatal(err)
 	}
 	w.Params.Admins, w.Params.AdminThreshold = [][]byte{tx.Signatures[0].PublicKey, tx.Signatures[1].PublicKey}, 2
+	if err := w.block().Genesis(validator("v0", 1), registrar("owner")); err != nil {
+		t.Fatal(err)
+	}
 	w.want(one, authz.Unauthorized)
 	w.want(both, authz.Governed)
 	tx.Signatures[1] = tx.Signatures[0]

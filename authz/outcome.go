@@ -35,6 +35,7 @@ const (
 	Busy          = Outcome(pb.Outcome_OUTCOME_BUSY)
 	Irrevocable   = Outcome(pb.Outcome_OUTCOME_IRREVOCABLE)
 	InvalidChange = Outcome(pb.Outcome_OUTCOME_INVALID_CHANGE)
+	NeedsUpgrade  = Outcome(pb.Outcome_OUTCOME_NEEDS_UPGRADE)
 )
 
 const enumPrefix = "OUTCOME_"

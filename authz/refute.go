@@ -26,7 +26,7 @@ func (m Machine) Screen(r Reader, c *Command) *Verdict {
 	case *pb.Command_Publish:
 		return refuseEpoch(r, c.Signer(), k.Publish)
 	case *pb.Command_Govern:
-		_, refusal := judgeGovern(r, k.Govern)
+		_, _, refusal := judgeGovern(r, c, k.Govern, 0)
 		return refusal
 	case *pb.Command_Claim:
 		suspects = []string{claimKey(c.Holder(), k.Claim.Epoch)}
@@ -101,7 +101,7 @@ func refute(c *Command, key string, f *pb.Fact) (refusal *Verdict, conclusive bo
 		case GovernanceKey(g.Sequence):
 			refusal = sequenceTaken(g)
 		case GovernanceKey(g.Sequence - 1):
-			_, refusal = succeed(f.GetGovernance(), g)
+			_, refusal = succeed(f.GetGovernance(), c, g)
 		}
 	default:
 		refusal = refuteSettle(c, key, f)

@@ -9,6 +9,9 @@ import (
 // claim records a historical attestation, at any known commitment. It binds
 // nothing.
 func (b *Block) claim(c *Command, p *pb.Permit) Verdict {
+	if refusal := Suspended(b.state, c); refusal != nil {
+		return *refusal
+	}
 	if key := claimKey(c.Holder(), p.Epoch); b.state.Fact(key) != nil {
 		return *repeatedClaim(key)
 	}
@@ -31,6 +34,9 @@ func (b *Block) reserve(c *Command, r *pb.Reserve) Verdict {
 	}
 	if own {
 		return b.settle(c, account.Latest, Used, r.Binding)
+	}
+	if refusal := Suspended(b.state, c); refusal != nil {
+		return *refusal
 	}
 	if r.Amount > p.Ceiling {
 		return *overCeiling(r)

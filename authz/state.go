@@ -40,6 +40,8 @@ type State interface {
 // which only saves work.
 const (
 	governanceIndex = "G" // the latest sequence
+	charterIndex    = "C" // the latest number
+	thresholdIndex  = "T" // the lowest admin threshold so far
 	sweptIndex      = "S" // where the sweep goes on
 	anyRegistrar    = "R" // present if anyone could ever register
 	duePrefix       = "d"
@@ -48,6 +50,7 @@ const (
 func epochIndex(policy string) string             { return "e" + policy }
 func ownerIndex(policy string, key []byte) string { return "o" + policy + "/" + string(key) }
 func registrarIndex(key []byte) string            { return "r" + string(key) }
+func adminIndex(key []byte) string                { return "m" + string(key) }
 func validatorIndex(address []byte) string        { return "v" + string(address) }
 func accountIndex(resource string) string         { return "a" + resource }
 func latestIndex(h *pb.Holder) string             { return "l" + string(holderID(h)) }
@@ -130,6 +133,8 @@ func Record(s State, f *pb.Fact) string {
 		s.SetIndex(ownerIndex(k.Epoch.Policy, k.Epoch.Owner), present)
 	case *pb.Fact_Governance:
 		indexGovernance(s, k.Governance)
+	case *pb.Fact_Charter:
+		s.SetIndex(charterIndex, wire.Uint64(k.Charter.Number))
 	}
 	return key
 }
@@ -189,6 +194,13 @@ func indexGovernance(s State, g *pb.Governance) {
 	s.SetIndex(governanceIndex, wire.Uint64(g.Sequence))
 	for _, v := range g.Validators {
 		s.SetIndex(validatorIndex(cmted25519.PubKey(v.PublicKey).Address()), slices.Concat(v.PublicKey, v.PublisherKey))
+	}
+	// A store from before admins could change lacks these two for genesis.
+	for _, key := range g.Admins {
+		s.SetIndex(adminIndex(key), present)
+	}
+	if lowest := number(s, thresholdIndex); lowest == 0 || uint64(g.AdminThreshold) < lowest {
+		s.SetIndex(thresholdIndex, wire.Uint64(uint64(g.AdminThreshold)))
 	}
 	if g.Registrars.GetAnyone() {
 		s.SetIndex(anyRegistrar, present)

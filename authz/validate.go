@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
+	"slices"
 
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
@@ -62,11 +63,7 @@ func (c *Command) validateBody() error {
 		return cmp.Or(name(e.Policy), positive("epoch", e.Number), size("owner key", e.Owner, ed25519.PublicKeySize),
 			size("commitment", e.Commitment, sha256.Size), size("secret id", e.SecretId, sha256.Size))
 	case *pb.Command_Govern:
-		g := k.Govern
-		if len(g.Validators) == 0 && g.Registrars == nil {
-			return errors.New("govern command changes nothing")
-		}
-		return cmp.Or(positive("sequence", g.Sequence), validateValidators(g.Validators), validateRegistrars(g.Registrars))
+		return validateGovern(k.Govern)
 	default:
 		return errors.New("command has no kind")
 	}
@@ -86,6 +83,55 @@ func validatePermit(p *pb.Permit) error {
 func validateSettle(s *pb.Settle) error {
 	return cmp.Or(name(s.Policy), size("resource", s.Resource, sha256.Size),
 		size("action", s.Action, sha256.Size), size("reservation id", s.Reservation, sha256.Size))
+}
+
+func validateGovern(g *pb.Govern) error {
+	if g.Size() == (&pb.Govern{Sequence: g.Sequence}).Size() {
+		return errors.New("govern command changes nothing")
+	}
+	if u := g.Upgrade; u != nil && (u.Protocol < 2 || u.Height < 0) {
+		return fmt.Errorf("there is no upgrade to protocol %d at height %d", u.Protocol, u.Height)
+	}
+	if i := slices.IndexFunc(g.Suspend, func(policy string) bool { return slices.Contains(g.Restore, policy) }); i >= 0 {
+		return fmt.Errorf("policy %.70q is both suspended and restored", g.Suspend[i])
+	}
+	return cmp.Or(positive("sequence", g.Sequence), validateValidators(g.Validators), validateRegistrars(g.Registrars),
+		validateAdmins(g.Admins), validateNames(g.Names), sortedPolicies(g.Suspend), sortedPolicies(g.Restore))
+}
+
+func validateAdmins(a *pb.Admins) error {
+	switch n := len(a.GetKeys()); {
+	case a == nil:
+		return nil
+	case n < 1 || n > MaxAdmins:
+		return fmt.Errorf("there are %d admins, and there must be 1 to %d", n, MaxAdmins)
+	case a.Threshold < 1 || int(a.Threshold) > n:
+		return fmt.Errorf("the threshold is %d, and must be between 1 and the number of admins, %d", a.Threshold, n)
+	}
+	return sortedKeys("admin", a.Keys)
+}
+
+func validateNames(names []*pb.ValidatorName) error {
+	var keys [][]byte
+	for _, n := range names {
+		if n.Name != "" && !validatorName.MatchString(n.Name) {
+			return fmt.Errorf("validator name %.70q is not 1 to 64 ASCII letters, digits, '.', '_' and '-', starting with a letter or digit", n.Name)
+		}
+		keys = append(keys, n.PublicKey)
+	}
+	return sortedKeys("named validator", keys)
+}
+
+func sortedPolicies(policies []string) error {
+	for i, policy := range policies {
+		if err := name(policy); err != nil {
+			return err
+		}
+		if i > 0 && policies[i-1] >= policy {
+			return fmt.Errorf("policy %q is repeated or out of order", policy)
+		}
+	}
+	return nil
 }
 
 func validateValidators(validators []*pb.Validator) error {

@@ -96,6 +96,10 @@ func (c *Client) Fact(ctx context.Context, key string) (*pb.Fact, *Receipt, erro
 func (c *Client) latest(ctx context.Context, series string, number func(*pb.Fact) (n uint64, ok bool)) (*proven, error) {
 	found, err := ask(ctx, c, false, func(ctx context.Context, n node) (*proven, error) {
 		p, err := c.query(ctx, n, rpc.PathLatest, series)
+		// A node from before a series knows no fact of it.
+		if rpc.Says(err, "the data must be") {
+			return nil, ErrNotFound
+		}
 		if err != nil {
 			return nil, err
 		}
@@ -135,6 +139,19 @@ func (c *Client) Governance(ctx context.Context) (*pb.Governance, error) {
 		return nil, err
 	}
 	return p.GetGovernance(), nil
+}
+
+// Charter returns the chain's protocol, its validators' names and its suspended
+// policies, as Epoch does.
+func (c *Client) Charter(ctx context.Context) (*pb.Charter, error) {
+	p, err := c.latest(ctx, "charter", func(f *pb.Fact) (uint64, bool) { return f.GetCharter().GetNumber(), f.GetCharter() != nil })
+	if errors.Is(err, ErrNotFound) {
+		return &pb.Charter{Protocol: 1, Since: 1}, nil
+	}
+	if err != nil {
+		return nil, err
+	}
+	return p.GetCharter(), nil
 }
 
 // standings returns what the nodes say of a holder, unproven, newest first.

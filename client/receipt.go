@@ -83,7 +83,7 @@ func newReceipt(chainID string, f *pb.Fact, p *pb.Proof) *Receipt {
 		r.Outcome, r.Policy, r.Epoch = authz.Published, k.Epoch.Policy, k.Epoch.Number
 	case *pb.Fact_Lapse:
 		r.Outcome, r.Policy, r.Resource, r.Amount = authz.Expired, k.Lapse.Policy, idOf(k.Lapse.Resource), k.Lapse.Amount
-	case *pb.Fact_Governance:
+	case *pb.Fact_Governance, *pb.Fact_Charter:
 		r.Outcome = authz.Governed
 	}
 	if holder != nil {

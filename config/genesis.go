@@ -24,7 +24,8 @@ import (
 )
 
 const (
-	genesisFormat   = 1
+	// A chain that starts at protocol 1 has format 1, which every version reads.
+	genesisFormat   = 2
 	maxGenesisBytes = 4 << 20
 	// MaxPlaces bounds share and max_execute, and so the work of one block.
 	MaxPlaces = 4096
@@ -39,6 +40,8 @@ const (
 // Params is the app_state of a genesis file. It is the same for all nodes.
 type Params struct {
 	Format int `json:"format"`
+	// Protocol is that of the first block. 0 and 1 both mean protocol 1.
+	Protocol int `json:"protocol,omitzero"`
 	// Share is how many places one validator's published commands may take
 	// while they wait, and ResourceShare how many of those on one resource.
 	Share         int `json:"share"`
@@ -80,7 +83,7 @@ func RoomFor(n int) int {
 func ParamsFor(maxValidators int) Params {
 	const affordable = 16 * 16 * 16 * 2048 * 256
 	p := Params{
-		Format: genesisFormat, Share: 2048, ResourceShare: 1024, MaxExecute: 2048, MaxValidators: maxValidators,
+		Format: genesisFormat, Protocol: authz.NewestProtocol, Share: 2048, ResourceShare: 1024, MaxExecute: 2048, MaxValidators: maxValidators,
 		Admins: []string{}, Registrars: []string{},
 	}
 	n := int64(min(maxValidators, proof.MaxValidators))
@@ -110,6 +113,12 @@ func (p Params) blockBytes(evidence int64) int64 {
 }
 
 func (p Params) validate() error {
+	switch {
+	case p.Protocol > authz.NewestProtocol:
+		return fmt.Errorf("the chain starts at protocol %d, and this version supports up to %d: upgrade fairbind", p.Protocol, authz.NewestProtocol)
+	case p.Protocol < 0 || (p.Format == 1) != (p.Protocol == 0) || p.Protocol == 1:
+		return fmt.Errorf("protocol is %d with format %d: protocol 1 takes format 1 and no protocol field, and a later one takes format %d", p.Protocol, p.Format, genesisFormat)
+	}
 	for _, limit := range []struct {
 		name            string
 		value, min, max int
@@ -147,6 +156,9 @@ type Genesis struct {
 
 // NewGenesis makes the genesis of a new chain, with blocks sized for params.
 func NewGenesis(chainID string, at time.Time, validators []cmttypes.GenesisValidator, params Params) (*Genesis, error) {
+	if params.Format = genesisFormat; params.Protocol == 0 || params.Protocol == 1 {
+		params.Format, params.Protocol = 1, 0
+	}
 	state, err := json.Marshal(params)
 	if err != nil {
 		return nil, err
@@ -300,7 +312,7 @@ func (g *Genesis) Machine() authz.Machine {
 	p := g.Params
 	return authz.Machine{ChainID: g.Doc.ChainID, Params: &pb.Params{
 		Share: uint32(p.Share), ResourceShare: uint32(p.ResourceShare), MaxExecute: uint32(p.MaxExecute),
-		MaxValidators: uint32(p.MaxValidators), Admins: g.admins, AdminThreshold: uint32(p.AdminThreshold),
+		MaxValidators: uint32(p.MaxValidators), Admins: g.admins, AdminThreshold: uint32(p.AdminThreshold), Protocol: uint32(p.Protocol),
 	}}
 }
 

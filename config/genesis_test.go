@@ -115,7 +115,7 @@ func TestBadGenesisFiles(t *testing.T) {
 		"app_state":                     func(d *doc) { d.AppState = nil },
 		`app_state: "share" cannot`:     func(d *doc) { d.AppState = []byte(`{"format":1,"share":"x"}`) },
 		"shaer":                         func(d *doc) { d.AppState = []byte(`{"format":1,"shaer":1}`) },
-		"upgrade":                       func(d *doc) { d.AppState = []byte(`{"format":2}`) },
+		"upgrade":                       func(d *doc) { d.AppState = []byte(`{"format":3}`) },
 	} {
 		g := goodGenesis(t)
 		change(g.Doc)

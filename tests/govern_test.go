@@ -198,7 +198,7 @@ func (c *council) passesAFileRound() *pb.Command {
 	check(t, err)
 	now, err := c.clientOf(everyNode...).Governance(t.Context())
 	check(t, err)
-	tx, err := change.Tx(now)
+	tx, err := change.Tx(&govern.State{Governance: now, Charter: &pb.Charter{Protocol: authz.NewestProtocol}})
 	check(t, err)
 	command, err := authz.Parse(tx)
 	check(t, err)

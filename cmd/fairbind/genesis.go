@@ -54,8 +54,12 @@ operator can make the files itself and compare the hash.`,
 	for _, n := range numbers {
 		flags.IntVar(n.value, n.name, 0, n.help)
 	}
+	protocolFlag(command, &plan.Protocol)
 	required(command, "chain-id", "out")
 	command.RunE = c.action(func(_ context.Context, cards []string) (err error) {
+		if err := checkProtocol(plan.Protocol); err != nil {
+			return err
+		}
 		for _, n := range numbers {
 			if flags.Changed(n.name) && *n.value < 1 {
 				return badInput(fmt.Errorf("--%s must be at least 1", n.name))
@@ -88,7 +92,8 @@ func (c *cli) assemble(plan founding.Plan, cards []string, out string) error {
 	for _, v := range made.Validators {
 		text += fields("validator", fmt.Sprintf("%s, power %d, key %s", v.Name, v.Power, v.ValidatorKey))
 	}
-	return emit(c, made, text+powersText(made.Params)+fields("room for", fmt.Sprintf("%d validators", made.Params.MaxValidators), "hash", made.Hash))
+	return emit(c, made, text+powersText(made.Params)+fields("room for", fmt.Sprintf("%d validators", made.Params.MaxValidators),
+		"protocol", shown(max(made.Params.Protocol, 1)), "hash", made.Hash))
 }
 
 // powersText spells out the keys that whoever assembles genesis could swap.

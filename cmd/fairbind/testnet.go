@@ -8,12 +8,14 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/internal/lab/testnet"
 	"github.com/fairbind/fairbind/internal/validator/engine"
 )
 
 func (c *cli) testnetCommand() *cobra.Command {
 	var opts testnet.Options
+	var protocol int
 	command := &cobra.Command{
 		Use:   "testnet",
 		Short: "Run a network of real validators on this machine, until interrupted",
@@ -31,11 +33,15 @@ On a testnet any key may register a policy.`,
 		} else if opts.Validators == 0 {
 			return badInput(errors.New("a testnet needs at least 1 validator"))
 		}
-		opts.Home = c.home()
+		if err := checkProtocol(protocol); err != nil {
+			return err
+		}
+		opts.Home, opts.Params = c.home(), func(p *config.Params) { p.Protocol = protocol }
 		return c.runTestnet(ctx, opts)
 	})
 	command.Flags().IntVar(&opts.Validators, "validators", testnet.DefaultValidators, "how many validators a new testnet has")
 	command.Flags().IntVar(&opts.BasePort, "base-port", 26600, "the first port; 0 picks free ones")
+	protocolFlag(command, &protocol)
 	return command
 }
 

@@ -19,23 +19,27 @@ import (
 )
 
 func (c *cli) validatorCommand() *cobra.Command {
-	return parent("validator", "Change the validators and registrars, join a running chain, or restore a node",
-		c.listValidatorsCommand(), c.addValidatorCommand(), c.removeValidatorCommand(), c.powerCommand(), c.registrarsCommand(),
+	return parent("validator", "Change or upgrade a chain as its admins, join a running chain, or restore a node",
+		c.listValidatorsCommand(), c.addValidatorCommand(), c.removeValidatorCommand(), c.powerCommand(), c.nameValidatorCommand(),
+		c.registrarsCommand(), c.adminsCommand(), c.suspendCommand(), c.restoreCommand(), c.upgradeCommand(),
 		c.showChangeCommand(), c.signChangeCommand(), c.submitChangeCommand(), c.syncCommand(), c.fenceCommand())
 }
 
-func (c *cli) governance(ctx context.Context) (*client.Client, *pb.Governance, error) {
+func (c *cli) governance(ctx context.Context) (*client.Client, *govern.State, error) {
 	chain, err := c.client()
 	if err != nil {
 		return nil, nil, err
 	}
-	now, err := chain.Governance(ctx)
+	now := new(govern.State)
+	if now.Governance, err = chain.Governance(ctx); err == nil {
+		now.Charter, err = chain.Charter(ctx)
+	}
 	return chain, now, err
 }
 
 func (c *cli) listValidatorsCommand() *cobra.Command {
 	command := &cobra.Command{
-		Use: "list", Short: "Show the validators, admins and registrars, with proof", Args: takes(),
+		Use: "list", Short: "Show the validators, admins, registrars and protocol, with proof", Args: takes(),
 		RunE: c.action(func(ctx context.Context, _ []string) error {
 			_, now, err := c.governance(ctx)
 			if err != nil {
@@ -51,8 +55,7 @@ func (c *cli) listValidatorsCommand() *cobra.Command {
 
 // An edit is what one command asks to change.
 type edit struct {
-	validators []*pb.Validator
-	registrars *pb.Registrars
+	pb.Govern
 	// afterwards is advice for when the change has been made.
 	afterwards string
 }
@@ -77,9 +80,12 @@ keys named by --key must be enough, and the change is submitted at once.`
 		if err != nil {
 			return badInput(err)
 		}
-		change, err := govern.New(chain.ChainID(), now, e.validators, e.registrars)
+		change, err := govern.New(chain.ChainID(), now, &e.Govern)
 		if err != nil {
 			return changeError(err)
+		}
+		if err := c.checkUpgrade(ctx, change, now, true); err != nil {
+			return err
 		}
 		if err := c.signChange(ctx, change, now, signers); err != nil {
 			return err
@@ -102,9 +108,10 @@ keys named by --key must be enough, and the change is submitted at once.`
 }
 
 func (c *cli) addValidatorCommand() *cobra.Command {
-	var power string
+	var power, name string
 	command := &cobra.Command{Use: "add CARD", Short: `Add the validator of a card from "fairbind init"`, Args: takes("the validator's card")}
 	command.Flags().StringVar(&power, "power", "", "its voting power, a `number` (default: the card's)")
+	command.Flags().StringVar(&name, "name", "", "its `name` on chain, or \"\" for none (default: the card's, from protocol 2 on)")
 	return c.changeCommand(command, func(now govern.Roster, args []string) (edit, error) {
 		card, err := founding.ReadCard(args[0])
 		if err != nil {
@@ -118,15 +125,21 @@ func (c *cli) addValidatorCommand() *cobra.Command {
 				return edit{}, err
 			}
 		}
-		return edit{
-			validators: []*pb.Validator{card.Validator()},
-			afterwards: fmt.Sprintf("next: add %s to the nodes in every client.toml", cmp.Or(card.RPCURL, "its RPC URL")),
-		}, nil
+		e := edit{afterwards: fmt.Sprintf("next: add %s to the nodes in every client.toml", cmp.Or(card.RPCURL, "its RPC URL"))}
+		e.Validators = []*pb.Validator{card.Validator()}
+		// A namesake may be the same operator's last key, which is yet to be removed.
+		if _, taken := now.Find(card.Name); !command.Flags().Changed("name") && now.Protocol > 1 && !taken {
+			name = card.Name
+		}
+		if name != "" {
+			e.Names = []*pb.ValidatorName{{PublicKey: card.Validator().PublicKey, Name: name}}
+		}
+		return e, nil
 	})
 }
 
 func (c *cli) removeValidatorCommand() *cobra.Command {
-	command := &cobra.Command{Use: "remove VALIDATOR", Short: "Remove a validator, named by its key, address or card", Args: takes("the validator")}
+	command := &cobra.Command{Use: "remove VALIDATOR", Short: "Remove a validator, given by its name, key, address or card", Args: takes("the validator")}
 	return c.changeCommand(command, func(now govern.Roster, args []string) (edit, error) {
 		e, err := reweigh(now, args[0], "", 0)
 		e.afterwards = "next: take its node out of every client.toml, and stop it no sooner than two blocks from now"
@@ -137,7 +150,7 @@ func (c *cli) removeValidatorCommand() *cobra.Command {
 func (c *cli) powerCommand() *cobra.Command {
 	var publisher string
 	command := &cobra.Command{
-		Use: "power VALIDATOR POWER", Short: "Reweigh a validator, named by its key, address or card", Args: takes("the validator", "the power"),
+		Use: "power VALIDATOR POWER", Short: "Reweigh a validator, given by its name, key, address or card", Args: takes("the validator", "the power"),
 	}
 	command.Flags().StringVar(&publisher, "publisher-key", "", "also replace its publisher key with this public `key`")
 	return c.changeCommand(command, func(now govern.Roster, args []string) (edit, error) {
@@ -146,6 +159,17 @@ func (c *cli) powerCommand() *cobra.Command {
 			return edit{}, err
 		}
 		return reweigh(now, args[0], publisher, power)
+	})
+}
+
+func (c *cli) nameValidatorCommand() *cobra.Command {
+	command := &cobra.Command{Use: "name VALIDATOR NAME", Short: `Name a validator, or with "" take its name away`, Args: takes("the validator", "the name")}
+	return c.changeCommand(command, func(now govern.Roster, args []string) (edit, error) {
+		found, err := reweigh(now, args[0], "", 0)
+		if err != nil {
+			return edit{}, err
+		}
+		return edit{Govern: pb.Govern{Names: []*pb.ValidatorName{{PublicKey: found.Validators[0].PublicKey, Name: args[1]}}}}, nil
 	})
 }
 
@@ -167,27 +191,8 @@ func reweigh(now govern.Roster, name, publisherKey string, power int64) (edit, e
 		member, known = now.Find(card.ValidatorKey)
 	}
 	if !known {
-		return edit{}, fmt.Errorf(`%.200q is not the key, address or card of a validator: see "fairbind validator list"`, name)
+		return edit{}, fmt.Errorf(`%.200q is not the name, key, address or card of a validator: see "fairbind validator list"`, name)
 	}
 	v, err := govern.ParseValidator(member.Key, publisherKey, power)
-	return edit{validators: []*pb.Validator{v}}, err
-}
-
-func (c *cli) registrarsCommand() *cobra.Command {
-	var anyone, nobody bool
-	command := &cobra.Command{
-		Use: "registrars (PUBLIC_KEY... | --anyone | --nobody)", Short: "Replace the list of those who may register a policy",
-		Args: func(_ *cobra.Command, keys []string) error {
-			if listed := len(keys) > 0; listed == (anyone || nobody) || (anyone && nobody) {
-				return errors.New("give one of: public keys, --anyone, --nobody")
-			}
-			return nil
-		},
-	}
-	command.Flags().BoolVar(&anyone, "anyone", false, "let any key register")
-	command.Flags().BoolVar(&nobody, "nobody", false, "let no key register; the policies that exist go on")
-	return c.changeCommand(command, func(_ govern.Roster, keys []string) (edit, error) {
-		registrars, err := govern.Registrars{Anyone: anyone, Keys: keys}.Parse()
-		return edit{registrars: registrars}, err
-	})
+	return edit{Govern: pb.Govern{Validators: []*pb.Validator{v}}}, err
 }

@@ -18,7 +18,6 @@ import (
 	"github.com/fairbind/fairbind/internal/base/keyring"
 	"github.com/fairbind/fairbind/internal/base/userfile"
 	"github.com/fairbind/fairbind/internal/validator/govern"
-	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
 func offlineFlag(command *cobra.Command, offline *bool) {
@@ -37,7 +36,7 @@ func changeError(err error) error {
 }
 
 // openChange returns no client and no state if offline.
-func (c *cli) openChange(ctx context.Context, path string, offline bool) (*govern.Change, *client.Client, *pb.Governance, error) {
+func (c *cli) openChange(ctx context.Context, path string, offline bool) (*govern.Change, *client.Client, *govern.State, error) {
 	change, err := govern.Read(path)
 	if err != nil {
 		return nil, nil, nil, badInput(err)
@@ -105,6 +104,9 @@ func (c *cli) submitChangeCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			if err := c.checkUpgrade(ctx, change, now, false); err != nil {
+				return err
+			}
 			if err := c.signChange(ctx, change, now, signers); err != nil {
 				return err
 			}
@@ -128,7 +130,7 @@ func (a *admins) flags(command *cobra.Command) {
 }
 
 // signChange shows a change before any key signs it. now is nil if offline.
-func (c *cli) signChange(ctx context.Context, change *govern.Change, now *pb.Governance, signers admins) error {
+func (c *cli) signChange(ctx context.Context, change *govern.Change, now *govern.State, signers admins) error {
 	summary, err := change.Summarize(now)
 	if err != nil {
 		return changeError(err)
@@ -173,7 +175,7 @@ func (c *cli) confirm(ctx context.Context, question string) bool {
 	}
 }
 
-func (c *cli) saveChange(change *govern.Change, now *pb.Governance, path string, write func(path string, data []byte) error) error {
+func (c *cli) saveChange(change *govern.Change, now *govern.State, path string, write func(path string, data []byte) error) error {
 	summary, err := change.Summarize(now)
 	if err != nil {
 		return changeError(err)
@@ -200,7 +202,7 @@ func (c *cli) saveChange(change *govern.Change, now *pb.Governance, path string,
 	}{path, summary}, fields("file", path, "signatures", count, "next", next))
 }
 
-func (c *cli) submitChange(ctx context.Context, chain *client.Client, change *govern.Change, now *pb.Governance) error {
+func (c *cli) submitChange(ctx context.Context, chain *client.Client, change *govern.Change, now *govern.State) error {
 	tx, err := change.Tx(now)
 	if err != nil {
 		return refused(err).withHint(`other admins sign the file that --out writes, with "fairbind validator sign"`)

@@ -12,9 +12,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/internal/base/keyring"
 	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
-	"github.com/fairbind/fairbind/internal/state/ledger"
 	"github.com/fairbind/fairbind/internal/state/store"
 	"github.com/fairbind/fairbind/internal/validator/founding"
 )
@@ -26,7 +26,7 @@ var version string
 // to the unexported constants that they repeat.
 var formats = map[string]int{
 	"store": store.Format, "card": founding.CardFormat, "call": gatewayapi.Format,
-	"journal": 1, "snapshot": 1, "genesis": 1, "envelope": 1, "grant": 1, "receipt": 1, "key": 1,
+	"journal": 1, "snapshot": 1, "genesis": 2, "envelope": 1, "grant": 1, "receipt": 1, "key": 1,
 }
 
 type buildInfo struct {
@@ -35,13 +35,13 @@ type buildInfo struct {
 	Go      string `json:"go"`
 	// CometBFT is the module's version. The library's own constant lags behind.
 	CometBFT string `json:"cometbft"`
-	// Protocol must be the same on all the nodes of a chain.
+	// Protocol is the newest that this build supports. It runs earlier ones too.
 	Protocol int            `json:"protocol"`
 	Formats  map[string]int `json:"formats"`
 }
 
 func describeBuild() buildInfo {
-	b := buildInfo{Version: version, Commit: "unknown", Go: runtime.Version(), Protocol: ledger.AppVersion, Formats: formats}
+	b := buildInfo{Version: version, Commit: "unknown", Go: runtime.Version(), Protocol: authz.NewestProtocol, Formats: formats}
 	info, ok := debug.ReadBuildInfo()
 	if !ok {
 		return b

@@ -24,8 +24,8 @@ type Source interface {
 type Violation struct {
 	Height int64 `json:"height"`
 	// Rule is one of fairmempool.Violation's, or "genesis", "verdicts",
-	// "app_hash", "validators", "time" or "header". With the last, the validators
-	// did not sign what the node served, so the fault may be that node's alone.
+	// "app_hash", "validators", "protocol", "time" or "header". With the last, the
+	// validators did not sign what the node served, so the fault may be that node's alone.
 	Rule   string `json:"rule"`
 	Reason string `json:"reason"`
 }

@@ -26,6 +26,7 @@ type replay struct {
 	last, current, next *cmttypes.ValidatorSet
 	lastID              cmttypes.BlockID
 	appHash, results    []byte
+	protocol            uint64
 	lastCommands        int64
 }
 
@@ -53,7 +54,7 @@ func newReplay(ctx context.Context, genesis *config.Genesis) (_ *replay, cleanup
 	if err != nil {
 		return nil, nil, errors.Join(err, cleanup())
 	}
-	r.appHash = first.AppHash
+	r.appHash, r.protocol = first.AppHash, uint64(max(genesis.Params.Protocol, 1))
 	return r, cleanup, nil
 }
 
@@ -91,6 +92,9 @@ func (r *replay) apply(ctx context.Context, b *cmttypes.Block, commit *cmttypes.
 	}
 	r.last, r.current, r.next = r.current, r.next, r.next.Copy()
 	r.lastID, r.appHash, r.results = commit.BlockID, res.AppHash, cmttypes.NewResults(res.TxResults).Hash()
+	if version := res.ConsensusParamUpdates.GetVersion(); version != nil {
+		r.protocol = version.App
+	}
 	r.lastCommands = int64(max(len(b.Txs)-1, 0))
 	return r.next.UpdateWithChangeSet(changes)
 }
@@ -127,6 +131,8 @@ func (r *replay) checkResults(b *cmttypes.Block) *Violation {
 		return &Violation{before, "app_hash", fmt.Sprintf("the validators signed %X, where the block gives %X", []byte(b.AppHash), r.appHash)}
 	case !bytes.Equal(b.ValidatorsHash, r.current.Hash()) || !bytes.Equal(b.NextValidatorsHash, r.next.Hash()):
 		return &Violation{b.Height, "validators", "the header names a validator set that no admin command made"}
+	case b.Version.App != r.protocol:
+		return &Violation{b.Height, "protocol", fmt.Sprintf("the header gives protocol %d, where the admins chose %d", b.Version.App, r.protocol)}
 	case !r.current.HasAddress(b.ProposerAddress):
 		return &Violation{b.Height, "validators", "the proposer is not a validator"}
 	case before > 0 && !timeFollows(b, r.last):

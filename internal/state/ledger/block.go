@@ -22,12 +22,13 @@ type Block struct {
 	authz    *authz.Block
 	head     *pb.Head
 	before   *pb.Governance
+	protocol uint32
 	executed []string
 }
 
 // Begin starts a block on top of the committed state.
 func (l *Ledger) Begin(height int64, at time.Time) *Block {
-	b := &Block{View: l.store.View(), head: l.newHead(height, at.UnixMilli())}
+	b := &Block{View: l.store.View(), head: l.newHead(height, at.UnixMilli()), protocol: l.Charter().Protocol}
 	b.authz, b.before = l.machine.Begin(b.View, height, b.head.TimeMs), authz.CurrentGovernance(b.View)
 	return b
 }
@@ -67,7 +68,7 @@ func (b *Block) Finish(waitingHash []byte) (*abci.ResponseFinalizeBlock, error) 
 	b.authz.Sweep()
 	updates := validatorUpdates(b.before.GetValidators(), authz.CurrentGovernance(b.View).GetValidators())
 	appHash, err := b.seal(waitingHash)
-	return &abci.ResponseFinalizeBlock{AppHash: appHash, ValidatorUpdates: updates}, err
+	return &abci.ResponseFinalizeBlock{AppHash: appHash, ValidatorUpdates: updates, ConsensusParamUpdates: b.versionUpdate()}, err
 }
 
 func (b *Block) seal(waitingHash []byte) ([]byte, error) {

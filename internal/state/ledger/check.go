@@ -99,6 +99,12 @@ func (l *Ledger) check(tx []byte, gate Gate) (*authz.Verdict, error) {
 		if refusal == nil {
 			refusal = l.machine.Screen(view, c)
 		}
+		if refusal == nil && len(l.Charter().Suspended) > 0 {
+			// It is not final, so it goes as a want of room, which every client knows.
+			if refusal = authz.Suspended(view, c); refusal != nil {
+				refusal.Outcome = authz.Busy
+			}
+		}
 		if refusal == nil && view.Err() == nil {
 			refusal = busy(gate.Admit(c))
 		}

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 
 	abci "github.com/cometbft/cometbft/abci/types"
 	lru "github.com/hashicorp/golang-lru/v2"
@@ -19,10 +20,6 @@ import (
 	"github.com/fairbind/fairbind/internal/state/store"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
-
-// AppVersion is the version of the state machine, which CometBFT puts in every
-// header.
-const AppVersion = 1
 
 // A Ledger is the committed state. One goroutine, the consensus connection's,
 // executes and commits blocks; any may call Check, Info and Query.
@@ -37,6 +34,8 @@ type Ledger struct {
 	// mu keeps readers on other goroutines away from Commit.
 	mu    sync.RWMutex
 	store *store.Store
+	// charter is the committed one.
+	charter atomic.Pointer[pb.Charter]
 
 	// alive ends with the first fault.
 	alive context.Context
@@ -54,6 +53,12 @@ func Open(genesis *config.Genesis, db store.DB) (*Ledger, error) {
 	l.paramsHash = ParamsHash(genesis)
 	if head := s.Head(); head.Size_ > 0 && !bytes.Equal(head.ParamsHash, l.paramsHash) {
 		return nil, errors.New("the store was made from another genesis file")
+	}
+	if err := l.readCharter(); err != nil {
+		return nil, err
+	}
+	if err := Supported(l.Charter().Protocol); err != nil {
+		return nil, err
 	}
 	l.verified, err = lru.New[string, *authz.Command]((genesis.Params.MaxValidators + 2) * genesis.Params.Share)
 	return l, err
@@ -94,7 +99,7 @@ func (l *Ledger) Store() *store.Store { return l.store }
 func (l *Ledger) Info(context.Context, *abci.RequestInfo) (*abci.ResponseInfo, error) {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
-	res := &abci.ResponseInfo{Data: "fairbind", AppVersion: AppVersion}
+	res := &abci.ResponseInfo{Data: "fairbind", AppVersion: uint64(l.Charter().Protocol)}
 	if head := l.store.Head(); head.Height > 0 {
 		res.LastBlockHeight, res.LastBlockAppHash = head.Height, proof.AppHash(head)
 	}
@@ -115,6 +120,11 @@ func (l *Ledger) Init(req *abci.RequestInitChain, waitingHash []byte) (*abci.Res
 		if err := b.authz.Genesis(first.Validators, first.Registrars); err != nil {
 			return nil, err
 		}
+		var names []*pb.ValidatorName
+		for _, v := range l.genesis.Doc.Validators {
+			names = append(names, &pb.ValidatorName{PublicKey: v.PubKey.Bytes(), Name: v.Name})
+		}
+		b.authz.Found(names)
 		if _, err := b.seal(waitingHash); err != nil {
 			return nil, err
 		}
@@ -138,7 +148,20 @@ func (l *Ledger) Commit(b *Block, before func() error) error {
 	for _, id := range b.executed {
 		l.verified.Remove(id)
 	}
-	return l.store.Commit(b.View, b.head)
+	return l.commit(b.View, b.head)
+}
+
+// commit makes a whole state durable. If this version lacks the protocol of the
+// next block, the ledger has done all that it can.
+func (l *Ledger) commit(view *store.View, head *pb.Head) error {
+	if err := l.store.Commit(view, head); err != nil {
+		return err
+	}
+	if err := l.readCharter(); err != nil {
+		return err
+	}
+	_ = l.Fail(Supported(l.Charter().Protocol)) // the block itself has succeeded
+	return nil
 }
 
 func (l *Ledger) newHead(height, timeMs int64) *pb.Head {

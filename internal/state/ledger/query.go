@@ -2,6 +2,7 @@ package ledger
 
 import (
 	"context"
+	"crypto/sha256"
 	"fmt"
 	"strings"
 
@@ -54,7 +55,10 @@ func (l *Ledger) query(view *store.View, req *abci.RequestQuery) (*abci.Response
 		if string(req.Data) == "governance" {
 			return l.queryFact(view, authz.GovernanceKey(authz.CurrentGovernance(view).GetSequence()), req)
 		}
-		return badQuery(`the data must be "governance" or "epoch/" and a policy's name`), nil
+		if string(req.Data) == "charter" {
+			return l.queryFact(view, authz.Key(&pb.Fact{Kind: &pb.Fact_Charter{Charter: l.Charter()}}), req)
+		}
+		return badQuery(`the data must be "governance", "charter", or "epoch/" and a policy's name`), nil
 	case rpc.PathStanding:
 		var holder pb.Holder
 		if err := wire.Decode(req.Data, &holder); err != nil {
@@ -72,6 +76,22 @@ func (l *Ledger) query(view *store.View, req *abci.RequestQuery) (*abci.Response
 		return &abci.ResponseQuery{Height: old.Height, Value: wire.Encode(old)}, err
 	}
 	return badQuery(fmt.Sprintf("unknown query path %.64q", req.Path)), nil
+}
+
+// Attest says what this node knows of a command. sign completes the answer from
+// the same state, or returns why it cannot.
+func (l *Ledger) Attest(id []byte, sign func(authz.Reader, *pb.Attestation) error) (*abci.ResponseQuery, error) {
+	if len(id) != sha256.Size {
+		return badQuery("the data must be a command's id, as 32 bytes"), nil
+	}
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	view := l.store.View()
+	a := &pb.Attestation{Protocol: authz.NewestProtocol, Height: l.store.Head().Height, Command: id, Decided: view.Fact(authz.VerdictKey(id)) != nil}
+	if err := sign(view, a); err != nil {
+		return badQuery(err.Error()), view.Err()
+	}
+	return &abci.ResponseQuery{Height: a.Height, Value: wire.Encode(a)}, view.Err()
 }
 
 func notKept(height int64) *abci.ResponseQuery {

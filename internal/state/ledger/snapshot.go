@@ -109,7 +109,9 @@ func decodeChunk(data []byte, want int) (facts []*pb.Fact, consistency tlog.Tree
 	}
 	for _, encoded := range chunk.Facts {
 		f := new(pb.Fact)
-		if validators, _ := wire.Count(encoded, 10, 2); validators > proof.MaxValidators || len(encoded) > maxFactBytes || wire.Decode(encoded, f) != nil {
+		validators, _ := wire.Count(encoded, 10, 2)
+		names, _ := wire.Count(encoded, 11, 5)
+		if max(validators, names) > proof.MaxValidators || len(encoded) > maxFactBytes || wire.Decode(encoded, f) != nil {
 			return nil, nil
 		}
 		facts = append(facts, f)
@@ -155,5 +157,5 @@ func (l *Ledger) FinishRestore(target *pb.Head, waiting []*pb.WaitingCommand) er
 	}
 	head := l.newHead(target.Height, 0)
 	head.Size_, head.FactsRoot, head.WaitingHash = target.Size_, target.FactsRoot, target.WaitingHash
-	return l.store.Commit(view, head)
+	return l.commit(view, head)
 }

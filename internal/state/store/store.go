@@ -66,15 +66,16 @@ type Store struct {
 	db     DB
 	head   *pb.Head
 	format int
-	// hot holds what nearly every command reads: epochs, and tiles of hashes.
-	epochs *lru.Cache[string, *pb.Fact]
-	tiles  *lru.Cache[int64, []byte]
+	// These hold what nearly every command or block reads: some facts, and tiles
+	// of hashes.
+	hot   *lru.Cache[string, *pb.Fact]
+	tiles *lru.Cache[int64, []byte]
 }
 
 // Open reads the latest head from db. It replays nothing.
 func Open(db DB) (*Store, error) {
 	s := &Store{db: db, head: new(pb.Head), format: Format}
-	s.epochs, _ = lru.New[string, *pb.Fact](1024) // fails only for size 0
+	s.hot, _ = lru.New[string, *pb.Fact](1024) // fails only for size 0
 	s.tiles, _ = lru.New[int64, []byte](2048)
 	format, err := db.Get(formatKey)
 	if err != nil || format == nil {

@@ -47,9 +47,9 @@ func (v *View) Fact(key string) *pb.Fact {
 	if f, ok := v.facts[key]; ok {
 		return f
 	}
-	epoch := strings.HasPrefix(key, "epoch/")
-	if epoch {
-		if f, ok := v.store.epochs.Get(key); ok {
+	hot := strings.HasPrefix(key, "epoch/") || strings.HasPrefix(key, "charter/") || strings.HasPrefix(key, "governance/")
+	if hot {
+		if f, ok := v.store.hot.Get(key); ok {
 			return f
 		}
 	}
@@ -57,8 +57,8 @@ func (v *View) Fact(key string) *pb.Fact {
 	value, _, err := v.store.RawFact(key)
 	if value != nil {
 		f = new(pb.Fact)
-		if err = f.Unmarshal(value); err == nil && epoch {
-			v.store.epochs.Add(key, f)
+		if err = f.Unmarshal(value); err == nil && hot {
+			v.store.hot.Add(key, f)
 		}
 	}
 	v.fail(err)

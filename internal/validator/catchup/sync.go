@@ -64,6 +64,9 @@ func prepare(ctx context.Context, s *config.Settings, chain client.Config, peers
 		return Plan{}, err
 	}
 	top := found.tips[0]
+	if err := ledger.Supported(uint32(top.Version.App)); err != nil {
+		return Plan{}, err
+	}
 	if age := time.Since(top.Time); age >= s.StateSync.TrustPeriod {
 		return Plan{}, fmt.Errorf("the newest header is %s old, more than statesync.trust_period: the chain has stopped, or this clock is wrong", age.Round(time.Second))
 	}

@@ -36,7 +36,7 @@ type Plan struct {
 	AdminThreshold     int
 	AnyoneMayRegister  bool
 
-	MaxValidators, Share, ResourceShare, MaxExecute int
+	Protocol, MaxValidators, Share, ResourceShare, MaxExecute int
 }
 
 // Assembled is what Assemble wrote.
@@ -102,6 +102,7 @@ func (p Plan) genesis() (*config.Genesis, error) {
 	params := config.ParamsFor(cmp.Or(p.MaxValidators, config.RoomFor(len(p.Cards))))
 	params.Share, params.MaxExecute = cmp.Or(p.Share, params.Share), cmp.Or(p.MaxExecute, params.MaxExecute)
 	params.ResourceShare = cmp.Or(p.ResourceShare, min(params.ResourceShare, params.Share))
+	params.Protocol = cmp.Or(p.Protocol, params.Protocol)
 	var badAdmin, badRegistrar error
 	params.Admins, badAdmin = sortedKeys("admins", p.Admins)
 	params.Registrars, badRegistrar = sortedKeys("registrars", p.Registrars)

@@ -1,4 +1,4 @@
-// Package govern makes, signs and checks changes of validators and registrars.
+// Package govern makes, signs and checks the changes that a chain's admins make.
 // Admins share no keys and no machine, so a change travels as a file.
 package govern
 
@@ -26,6 +26,12 @@ type Change struct {
 	signatures []*pb.Signature
 }
 
+// A State is what the admins have made of a chain so far.
+type State struct {
+	*pb.Governance
+	Charter *pb.Charter
+}
+
 // A Refusal is the answer that the chain would give.
 type Refusal struct {
 	Outcome authz.Outcome
@@ -38,11 +44,12 @@ func refuse(outcome authz.Outcome, format string, args ...any) error {
 	return &Refusal{outcome, fmt.Sprintf(format, args...)}
 }
 
-// New makes the unsigned change that follows now.
-func New(chainID string, now *pb.Governance, validators []*pb.Validator, registrars *pb.Registrars) (*Change, error) {
+// New makes the unsigned change that follows now. It sets g's sequence number.
+func New(chainID string, now *State, g *pb.Govern) (*Change, error) {
 	nonce := make([]byte, authz.NonceSize)
 	rand.Read(nonce)
-	c, err := newChange(chainID, nonce, &pb.Govern{Sequence: now.Sequence + 1, Validators: validators, Registrars: registrars})
+	g.Sequence = now.Sequence + 1
+	c, err := newChange(chainID, nonce, g)
 	if err != nil {
 		return nil, err
 	}
@@ -50,7 +57,7 @@ func New(chainID string, now *pb.Governance, validators []*pb.Validator, registr
 	if err != nil {
 		return nil, err
 	}
-	if next.Sequence = now.Sequence; bytes.Equal(wire.Encode(next), wire.Encode(now)) {
+	if next.Sequence = now.Sequence; bytes.Equal(wire.Encode(next.Governance), wire.Encode(now.Governance)) && next.Charter.Number == now.Charter.Number {
 		return nil, errors.New("the chain is already as the change would leave it")
 	}
 	return c, nil
@@ -58,21 +65,26 @@ func New(chainID string, now *pb.Governance, validators []*pb.Validator, registr
 
 func newChange(chainID string, nonce []byte, g *pb.Govern) (*Change, error) {
 	slices.SortFunc(g.Validators, func(a, b *pb.Validator) int { return bytes.Compare(a.PublicKey, b.PublicKey) })
+	slices.SortFunc(g.Names, func(a, b *pb.ValidatorName) int { return bytes.Compare(a.PublicKey, b.PublicKey) })
 	slices.SortFunc(g.Registrars.GetKeys(), bytes.Compare)
+	slices.SortFunc(g.Admins.GetKeys(), bytes.Compare)
+	slices.Sort(g.Suspend)
+	slices.Sort(g.Restore)
 	c := &Change{chainID: chainID, body: &pb.Command{Nonce: nonce, Kind: &pb.Command_Govern{Govern: g}}}
-	return c, c.fits(1)
+	_, err := c.withBlanks(1)
+	return c, err
 }
 
-// fits reports why the change would be malformed with that many signatures.
-func (c *Change) fits(signatures uint32) error {
+// withBlanks returns the command with that many blank signatures, or why it
+// would be malformed.
+func (c *Change) withBlanks(signatures uint32) (*authz.Command, error) {
 	var blanks []*pb.Signature
 	for i := range signatures {
 		blanks = append(blanks, &pb.Signature{
 			PublicKey: bytes.Repeat([]byte{byte(i)}, ed25519.PublicKeySize), Signature: make([]byte, ed25519.SignatureSize),
 		})
 	}
-	_, err := authz.Parse(c.tx(blanks))
-	return err
+	return authz.Parse(c.tx(blanks))
 }
 
 func (c *Change) tx(signatures []*pb.Signature) []byte {
@@ -84,6 +96,9 @@ func (c *Change) ChainID() string { return c.chainID }
 
 // Sequence is the change's number.
 func (c *Change) Sequence() uint64 { return c.body.GetGovern().Sequence }
+
+// Upgrade returns the protocol and height that the change schedules, or nil.
+func (c *Change) Upgrade() *pb.Upgrade { return c.body.GetGovern().Upgrade }
 
 // Signers returns the keys that have signed, in hex.
 func (c *Change) Signers() []string {
@@ -116,10 +131,10 @@ func (c *Change) add(s *pb.Signature) error {
 
 // After returns what the change would make of now. The error is a *Refusal if
 // the chain would refuse the change however many more admins sign.
-func (c *Change) After(now *pb.Governance) (*pb.Governance, error) {
+func (c *Change) After(now *State) (*State, error) {
 	switch sequence := c.Sequence(); {
 	case now.AdminThreshold == 0:
-		return nil, refuse(authz.Unauthorized, "this chain has no admins, so its validators and registrars are fixed")
+		return nil, refuse(authz.Unauthorized, "this chain has no admins, so nothing about it can change")
 	case sequence <= now.Sequence:
 		return nil, refuse(authz.Conflict, "change %d has already been made, by this file or another; the next is change %d", sequence, now.Sequence+1)
 	case sequence > now.Sequence+1:
@@ -130,10 +145,17 @@ func (c *Change) After(now *pb.Governance) (*pb.Governance, error) {
 			return nil, err
 		}
 	}
-	if err := c.fits(now.AdminThreshold); err != nil {
+	command, err := c.withBlanks(now.AdminThreshold)
+	if err != nil {
 		return nil, refuse(authz.Malformed, "with %d signatures, the %v", now.AdminThreshold, err)
 	}
-	next, err := authz.Amend(now, c.body.GetGovern())
+	if refusal := command.TooNew(now.Charter); refusal != nil {
+		return nil, &Refusal{refusal.Outcome, refusal.Reason}
+	}
+	next, g := new(State), c.body.GetGovern()
+	if next.Governance, err = authz.Amend(now.Governance, g); err == nil {
+		next.Charter, err = authz.AmendCharter(now.Charter, next.Governance, g, 0)
+	}
 	if err != nil {
 		return nil, refuse(authz.InvalidChange, "%v", err)
 	}
@@ -141,7 +163,7 @@ func (c *Change) After(now *pb.Governance) (*pb.Governance, error) {
 }
 
 // CheckAdmin returns a *Refusal for a stranger's key.
-func CheckAdmin(now *pb.Governance, key []byte) error {
+func CheckAdmin(now *State, key []byte) error {
 	if !contains(now.Admins, key) {
 		return refuse(authz.Unauthorized, "%x is not an admin key", key)
 	}
@@ -154,7 +176,7 @@ func contains(keys [][]byte, key []byte) bool {
 
 // Tx returns the command to submit, or the *Refusal that the chain would give.
 // It leaves out spare signatures, which might not fit.
-func (c *Change) Tx(now *pb.Governance) ([]byte, error) {
+func (c *Change) Tx(now *State) ([]byte, error) {
 	if _, err := c.After(now); err != nil {
 		return nil, err
 	}

@@ -15,7 +15,8 @@ import (
 )
 
 const (
-	fileFormat   = 1
+	// A change that format 1 can hold is written in it, for admins on any version.
+	fileFormat   = 2
 	maxFileBytes = 128 << 10
 )
 
@@ -26,7 +27,36 @@ type file struct {
 	Nonce      string          `json:"nonce"`
 	Validators []fileValidator `json:"validators,omitzero"`
 	Registrars *Registrars     `json:"registrars,omitzero"`
+	Upgrade    *Upgrade        `json:"upgrade,omitzero"`
+	Admins     *Admins         `json:"admins,omitzero"`
+	Names      []fileName      `json:"names,omitzero"`
+	Suspend    []string        `json:"suspend,omitzero"`
+	Restore    []string        `json:"restore,omitzero"`
 	Signatures []fileSignature `json:"signatures"`
+}
+
+type fileName struct {
+	Key  string `json:"validator_key"`
+	Name string `json:"name"`
+}
+
+// An Upgrade is a move to a newer protocol.
+type Upgrade struct {
+	Protocol uint32 `json:"protocol"`
+	// Height is the first block under it. In a change, 0 is as soon as possible.
+	Height int64 `json:"height"`
+}
+
+// Admins are the keys, in hex, of which Threshold must sign a change.
+type Admins struct {
+	Keys      []string `json:"keys"`
+	Threshold uint32   `json:"threshold"`
+}
+
+// Parse checks each key.
+func (a Admins) Parse() (*pb.Admins, error) {
+	keys, err := parseKeys("admins", a.Keys)
+	return &pb.Admins{Keys: keys, Threshold: a.Threshold}, err
 }
 
 type fileValidator struct {
@@ -49,15 +79,19 @@ type Registrars struct {
 
 // Parse checks each key.
 func (r Registrars) Parse() (*pb.Registrars, error) {
-	parsed := &pb.Registrars{Anyone: r.Anyone}
-	for _, text := range r.Keys {
+	keys, err := parseKeys("registrars", r.Keys)
+	return &pb.Registrars{Anyone: r.Anyone, Keys: keys}, err
+}
+
+func parseKeys(what string, texts []string) (keys [][]byte, err error) {
+	for _, text := range texts {
 		key, err := keyring.ParsePublic(text)
 		if err != nil {
-			return nil, fmt.Errorf("registrars: %w", err)
+			return nil, fmt.Errorf("%s: %w", what, err)
 		}
-		parsed.Keys = append(parsed.Keys, key)
+		keys = append(keys, key)
 	}
-	return parsed, nil
+	return keys, nil
 }
 
 func inHex(keys [][]byte) []string {
@@ -71,12 +105,24 @@ func inHex(keys [][]byte) []string {
 // Encode returns the content of a change file.
 func (c *Change) Encode() ([]byte, error) {
 	g := c.body.GetGovern()
-	f := file{Format: fileFormat, ChainID: c.chainID, Sequence: g.Sequence, Nonce: hex.EncodeToString(c.body.Nonce), Signatures: []fileSignature{}}
+	f := file{Format: 1, ChainID: c.chainID, Sequence: g.Sequence, Nonce: hex.EncodeToString(c.body.Nonce), Signatures: []fileSignature{}}
 	for _, v := range g.Validators {
 		f.Validators = append(f.Validators, fileValidator{hex.EncodeToString(v.PublicKey), &v.Power, hex.EncodeToString(v.PublisherKey)})
 	}
 	if r := g.Registrars; r != nil {
 		f.Registrars = &Registrars{r.Anyone, inHex(r.Keys)}
+	}
+	if u := g.Upgrade; u != nil {
+		f.Upgrade = &Upgrade{u.Protocol, u.Height}
+	}
+	if a := g.Admins; a != nil {
+		f.Admins = &Admins{inHex(a.Keys), a.Threshold}
+	}
+	for _, n := range g.Names {
+		f.Names = append(f.Names, fileName{hex.EncodeToString(n.PublicKey), n.Name})
+	}
+	if f.Suspend, f.Restore = g.Suspend, g.Restore; f.Upgrade != nil || f.Admins != nil || len(f.Names)+len(f.Suspend)+len(f.Restore) > 0 {
+		f.Format = fileFormat
 	}
 	for _, s := range c.signatures {
 		f.Signatures = append(f.Signatures, fileSignature{hex.EncodeToString(s.PublicKey), hex.EncodeToString(s.Signature)})
@@ -135,7 +181,7 @@ func parse(data []byte) (*Change, error) {
 }
 
 func (f *file) govern() (g *pb.Govern, err error) {
-	g = &pb.Govern{Sequence: f.Sequence}
+	g = &pb.Govern{Sequence: f.Sequence, Suspend: f.Suspend, Restore: f.Restore}
 	for _, v := range f.Validators {
 		if v.Power == nil {
 			return nil, fmt.Errorf(`validator %.64q has no "power"`, v.Key)
@@ -145,6 +191,21 @@ func (f *file) govern() (g *pb.Govern, err error) {
 			return nil, err
 		}
 		g.Validators = append(g.Validators, parsed)
+	}
+	for _, n := range f.Names {
+		key, err := keyring.ParsePublic(n.Key)
+		if err != nil {
+			return nil, fmt.Errorf("names: %w", err)
+		}
+		g.Names = append(g.Names, &pb.ValidatorName{PublicKey: key, Name: n.Name})
+	}
+	if u := f.Upgrade; u != nil {
+		g.Upgrade = &pb.Upgrade{Protocol: u.Protocol, Height: u.Height}
+	}
+	if f.Admins != nil {
+		if g.Admins, err = f.Admins.Parse(); err != nil {
+			return nil, err
+		}
 	}
 	if f.Registrars != nil {
 		g.Registrars, err = f.Registrars.Parse()

@@ -26,30 +26,37 @@ type Summary struct {
 
 // Summarize describes what is signed. With now it also says what that alters,
 // or fails as After does.
-func (c *Change) Summarize(now *pb.Governance) (Summary, error) {
+func (c *Change) Summarize(now *State) (Summary, error) {
 	g := c.body.GetGovern()
 	s := Summary{
 		ChainID: c.chainID, Sequence: g.Sequence, Digest: fmt.Sprintf("%x", wire.Hash("fairbind/change/v1", authz.SignBytes(c.chainID, c.body))),
-		Warnings: []string{}, Signers: c.Signers(), Threshold: now.GetAdminThreshold(),
+		Warnings: []string{}, Signers: c.Signers(),
+	}
+	var set *pb.Governance
+	if now != nil {
+		set, s.Threshold = now.Governance, now.AdminThreshold
 	}
 	for _, v := range g.Validators {
-		s.Effects = append(s.Effects, validatorEffects(now, v)...)
+		s.Effects = append(s.Effects, validatorEffects(set, v)...)
 	}
 	if r := g.Registrars; r != nil {
 		s.Effects = append(s.Effects, "let "+registrarsText(r.Anyone, inHex(r.Keys))+" register policies")
-		for _, key := range now.GetRegistrars().GetKeys() {
+		for _, key := range set.GetRegistrars().GetKeys() {
 			if !r.Anyone && !contains(r.Keys, key) {
 				s.Effects = append(s.Effects, fmt.Sprintf("no longer let %x register policies", key))
 			}
 		}
 	}
-	if now == nil {
+	if s.Effects = append(s.Effects, charterEffects(set, g)...); now == nil {
 		return s, nil
+	}
+	if a := g.Admins; a != nil {
+		s.Warnings = append(s.Warnings, fmt.Sprintf("unless %d of the new admin keys can sign, nothing about the chain can ever change again", a.Threshold))
 	}
 	next, err := c.After(now)
 	if err == nil && len(g.Validators) > 0 {
-		s.Effects = append(s.Effects, fmt.Sprintf("leave a set of %d, with a total power of %d", len(next.Validators), totalPower(next)))
-		s.Warnings = append(s.Warnings, warnings(now, next)...)
+		s.Effects = append(s.Effects, fmt.Sprintf("leave a set of %d, with a total power of %d", len(next.Validators), totalPower(next.Governance)))
+		s.Warnings = append(s.Warnings, warnings(set, next.Governance)...)
 	}
 	return s, err
 }
@@ -72,6 +79,37 @@ func validatorEffects(now *pb.Governance, v *pb.Validator) []string {
 		return []string{line}
 	}
 	return []string{line, fmt.Sprintf("let it publish with the key %x", v.PublisherKey)}
+}
+
+// charterEffects words all but the validators and registrars.
+func charterEffects(now *pb.Governance, g *pb.Govern) (lines []string) {
+	for _, n := range g.Names {
+		if n.Name == "" {
+			lines = append(lines, fmt.Sprintf("take the name of validator %x away", n.PublicKey))
+		} else {
+			lines = append(lines, fmt.Sprintf("name validator %x %q", n.PublicKey, n.Name))
+		}
+	}
+	if a := g.Admins; a != nil {
+		lines = append(lines, fmt.Sprintf("make the admins %s, of whom %d must sign", strings.Join(inHex(a.Keys), ", "), a.Threshold))
+		for _, key := range now.GetAdmins() {
+			if !contains(a.Keys, key) {
+				lines = append(lines, fmt.Sprintf("no longer let %x sign changes", key))
+			}
+		}
+	}
+	for _, policy := range g.Suspend {
+		lines = append(lines, fmt.Sprintf("suspend policy %q: its agents can reserve and claim nothing, and keep what they hold", policy))
+	}
+	for _, policy := range g.Restore {
+		lines = append(lines, fmt.Sprintf("restore policy %q", policy))
+	}
+	if u := g.Upgrade; u != nil && u.Height == 0 {
+		lines = append(lines, fmt.Sprintf("move the chain to protocol %d, from the block after this change", u.Protocol))
+	} else if u != nil {
+		lines = append(lines, fmt.Sprintf("move the chain to protocol %d, from block %d or, if that has passed, the block after this change", u.Protocol, u.Height))
+	}
+	return lines
 }
 
 func registrarsText(anyone bool, keys []string) string {

@@ -1,6 +1,10 @@
 package metrics
 
-import "github.com/prometheus/client_golang/prometheus"
+import (
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/fairbind/fairbind/authz"
+)
 
 func perValidator(name, help string) *prometheus.Desc {
 	return prometheus.NewDesc("fairbind_validator_"+name, help, []string{"validator", "name"}, nil)
@@ -13,6 +17,9 @@ var (
 	pool      = prometheus.NewDesc("fairbind_pool_commands", "Commands admitted here that no block has published.", nil, nil)
 	waiting   = prometheus.NewDesc("fairbind_waiting_commands", "Published commands that have no verdict.", nil, nil)
 	held      = prometheus.NewDesc("fairbind_held_commands", "Waiting commands held for an earlier, unpublished rival.", nil, nil)
+	protocol  = prometheus.NewDesc("fairbind_protocol", "The protocol of the next block.", nil, nil)
+	supported = prometheus.NewDesc("fairbind_protocol_supported", "The newest protocol that this node can run.", nil, nil)
+	scheduled = prometheus.NewDesc("fairbind_protocol_scheduled", "The protocol that the admins have scheduled, or 0.", nil, nil)
 
 	power         = perValidator("power", "Voting power.")
 	reports       = perValidator("reports_total", "Blocks that carried its report.")
@@ -30,7 +37,7 @@ type collector struct {
 }
 
 func (collector) Describe(out chan<- *prometheus.Desc) {
-	for _, d := range []*prometheus.Desc{healthy, height, blockTime, pool, waiting, held, power, reports, missing, abstentions, comparisons, disagreements, offset} {
+	for _, d := range []*prometheus.Desc{healthy, height, blockTime, pool, waiting, held, protocol, supported, scheduled, power, reports, missing, abstentions, comparisons, disagreements, offset} {
 		out <- d
 	}
 }
@@ -54,6 +61,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	emit(pool, gauge, float64(s.Pool))
 	emit(waiting, gauge, float64(s.Waiting))
 	emit(held, gauge, float64(s.Held))
+	emit(protocol, gauge, float64(s.Charter.GetProtocol()))
+	emit(supported, gauge, authz.NewestProtocol)
+	emit(scheduled, gauge, float64(s.Charter.GetUpgrade().GetProtocol()))
 	for _, v := range s.Validators {
 		emit(power, gauge, float64(v.Power), v.Address, v.Name)
 		emit(reports, counter, float64(v.Reports), v.Address, v.Name)

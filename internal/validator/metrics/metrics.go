@@ -34,7 +34,7 @@ type Monitor struct {
 	registry                       *prometheus.Registry
 	refusals, rejections, verdicts *prometheus.CounterVec
 	batches                        prometheus.Histogram
-	// names are those in genesis, by address.
+	// names are those in genesis, by address. A name on chain goes before them.
 	names map[string]string
 	now   func() time.Time
 
@@ -92,7 +92,7 @@ func (m *Monitor) Opened(state abci.State) {
 
 func (m *Monitor) advance(state abci.State) {
 	m.state, m.progress = state, m.now()
-	m.follow(state.Validators)
+	m.follow(state)
 	clear(m.rejected)
 }
 
@@ -164,6 +164,7 @@ type Snapshot struct {
 	Health
 	BlockTime           time.Time
 	Pool, Waiting, Held int
+	Charter             *pb.Charter
 	// Validators are in order of name, then address.
 	Validators []Validator
 }
@@ -174,6 +175,7 @@ func (m *Monitor) Snapshot(n Node) Snapshot {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	s.Height, s.BlockTime, s.Waiting, s.Held, s.Validators = m.state.Height, m.state.Time, m.state.Waiting, m.held, m.standings()
+	s.Charter = m.state.Charter
 	return s
 }
 

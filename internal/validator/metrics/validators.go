@@ -7,7 +7,7 @@ import (
 	abcitypes "github.com/cometbft/cometbft/abci/types"
 	"github.com/cometbft/cometbft/crypto/ed25519"
 
-	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
+	"github.com/fairbind/fairbind/abci"
 )
 
 // A clock offset is the median of the last offsetWindow samples, so that one
@@ -16,7 +16,7 @@ const offsetWindow, offsetsPerBlock = 31, 8
 
 // A Validator is what the blocks have shown of one since this node started.
 type Validator struct {
-	// Address is in hex. Name is from genesis, and may be empty.
+	// Address is in hex. Name may be empty.
 	Address, Name string
 	Power         int64
 	// A block with reports adds to one of Reports and Missing. Abstentions are
@@ -37,14 +37,19 @@ type record struct {
 }
 
 // follow forgets the validators that have left, which bounds the labels.
-func (m *Monitor) follow(set []*pb.Validator) {
-	current := make(map[string]*record, len(set))
-	for _, v := range set {
+func (m *Monitor) follow(state abci.State) {
+	names := map[string]string{}
+	for _, n := range state.Charter.GetNames() {
+		names[string(n.PublicKey)] = n.Name
+	}
+	current := make(map[string]*record, len(state.Validators))
+	for _, v := range state.Validators {
 		address := ed25519.PubKey(v.PublicKey).Address()
 		r := m.validators[string(address)]
 		if r == nil {
-			r = &record{Validator: Validator{Address: address.String(), Name: m.names[string(address)]}}
+			r = &record{Validator: Validator{Address: address.String()}}
 		}
+		r.Name = cmp.Or(names[string(v.PublicKey)], m.names[string(address)])
 		r.Power, current[string(address)] = v.Power, r
 	}
 	m.validators = current

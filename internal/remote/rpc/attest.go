@@ -1,0 +1,24 @@
+package rpc
+
+import (
+	"context"
+	"errors"
+)
+
+// PathAttest is the query for a validator's signed word on a command.
+const PathAttest = "/attest"
+
+// ErrOldNode means that the node runs a version that lacks a query.
+var ErrOldNode = errors.New("the node runs an older version")
+
+// Attest returns an encoded Attestation on a command, unverified.
+func (n *Node) Attest(ctx context.Context, id []byte) ([]byte, error) {
+	answer, err := n.Query(ctx, Query{Path: PathAttest, Data: id})
+	if Says(err, "unknown query path") {
+		return nil, ErrOldNode
+	}
+	if err != nil {
+		return nil, err
+	}
+	return answer.Value, nil
+}
