@@ -26,6 +26,7 @@ func (e *Engine) rpcHandler() http.Handler {
 	journalled := *env
 	journalled.Mempool = journalledMempool{env.Mempool, e.opts.Journal}
 	routes := journalled.GetRoutes()
+	routes["subscribe"] = rpcserver.NewWSRPCFunc(e.subscribe, "query")
 	if settings.Unsafe {
 		env.AddUnsafeRoutes(routes)
 	}
@@ -43,7 +44,8 @@ func (e *Engine) rpcHandler() http.Handler {
 
 	limits := rpcserver.DefaultConfig()
 	limits.MaxRequestBatchSize, limits.MaxBodyBytes = settings.MaxRequestBatchSize, settings.MaxBodyBytes
-	var handler http.Handler = &broadcaster{app: e.opts.App, env: env, journal: e.opts.Journal, refused: e.opts.Refused, next: rpcserver.PreChecksHandler(rpcserver.RecoverAndLogHandler(mux, logger), limits)}
+	fast := &broadcaster{app: e.opts.App, env: env, journal: e.opts.Journal, refused: e.opts.Refused, next: rpcserver.PreChecksHandler(mux, limits)}
+	handler := rpcserver.RecoverAndLogHandler(fast, logger)
 	if settings.IsCorsEnabled() {
 		handler = cors.New(cors.Options{
 			AllowedOrigins: settings.CORSAllowedOrigins, AllowedMethods: settings.CORSAllowedMethods, AllowedHeaders: settings.CORSAllowedHeaders,
@@ -58,7 +60,9 @@ func (e *Engine) serveRPC() error {
 	settings, limits := e.Settings.RPC, rpcserver.DefaultConfig()
 	server := &http.Server{
 		Handler: e.rpcHandler(), MaxHeaderBytes: settings.MaxHeaderBytes, ReadTimeout: limits.ReadTimeout,
-		WriteTimeout: max(limits.WriteTimeout, settings.TimeoutBroadcastTxCommit+time.Second), ErrorLog: stdlog.New(io.Discard, "", 0),
+		WriteTimeout: max(limits.WriteTimeout, settings.TimeoutBroadcastTxCommit+time.Second),
+		// Panics are logged by the handler. The rest is what any stranger can cause.
+		ErrorLog: stdlog.New(io.Discard, "", 0),
 	}
 	e.OnStop(server.Close)
 	for address := range strings.SplitSeq(settings.ListenAddress, ",") {
