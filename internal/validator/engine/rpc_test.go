@@ -49,7 +49,8 @@ func exchange(t *testing.T, url, method, path, body string, header http.Header) 
 	defer res.Body.Close()
 	data, err := io.ReadAll(res.Body)
 	must(t, err)
-	for _, name := range []string{"Date", "X-Server-Time", "Content-Length"} {
+	// Vary differs on purpose: a node applies CORS to its refusals of large requests too.
+	for _, name := range []string{"Date", "X-Server-Time", "Content-Length", "Vary"} {
 		res.Header.Del(name)
 	}
 	// The list of routes is in no order.
