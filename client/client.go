@@ -126,7 +126,7 @@ func New(config Config) (*Client, error) {
 			return nil, err
 		}
 		inNodes := i < len(config.Nodes)
-		at := slices.IndexFunc(c.nodes, func(known node) bool { return known.URL == n.URL })
+		at := slices.IndexFunc(c.nodes, func(known node) bool { return known.Address() == n.Address() })
 		if at < 0 {
 			at, c.nodes = len(c.nodes), append(c.nodes, node{Node: n, listed: inNodes})
 			if inNodes {

@@ -2,12 +2,13 @@
 package httpserve
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
-	"fmt"
 	"io"
 	"log"
+	"log/slog"
 	"net"
 	"net/http"
 	"time"
@@ -18,6 +19,8 @@ type Options struct {
 	Address string
 	// CertFile and KeyFile, if set, turn TLS on.
 	CertFile, KeyFile string
+	// Log hears of a renewed certificate that cannot be used.
+	Log *slog.Logger
 	// MaxHeaderBytes bounds a request's header. Zero is 16 KiB.
 	MaxHeaderBytes int
 	// Drain is how long requests may take to finish when the server stops.
@@ -36,11 +39,13 @@ type Server struct {
 func Listen(ctx context.Context, opts Options) (*Server, error) {
 	var secure *tls.Config
 	if opts.CertFile != "" || opts.KeyFile != "" {
-		pair, err := tls.LoadX509KeyPair(opts.CertFile, opts.KeyFile)
+		var err error
+		secure, err = TLS(opts.CertFile, opts.KeyFile, func(err error) {
+			cmp.Or(opts.Log, slog.Default()).Error("keeping the old certificate", "reason", err.Error())
+		})
 		if err != nil {
-			return nil, fmt.Errorf("loading the TLS certificate: %w", err)
+			return nil, err
 		}
-		secure = &tls.Config{Certificates: []tls.Certificate{pair}, MinVersion: tls.VersionTLS12}
 	}
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", opts.Address)
 	if err != nil {

@@ -35,7 +35,7 @@ func TakeSurvey(ctx context.Context, urls []string, web *http.Client) (Survey, e
 		if err != nil {
 			return nil, err
 		}
-		if !slices.ContainsFunc(s, func(c claim) bool { return c.node.URL == n.URL }) {
+		if !slices.ContainsFunc(s, func(c claim) bool { return c.node.Address() == n.Address() }) {
 			s = append(s, claim{node: n})
 		}
 	}
@@ -57,7 +57,7 @@ func (s Survey) Choose() (*rpc.Node, error) {
 	for _, c := range s {
 		switch {
 		case c.err != nil:
-			faults = append(faults, c.err)
+			faults = append(faults, fmt.Errorf("%s: %w", c.node.URL, c.err))
 		case c.Earliest > 1:
 			faults = append(faults, fmt.Errorf("%s keeps blocks only from height %d", c.node.URL, c.Earliest))
 		case c.Latest >= max(s.Bounds(c.node).Least, 1):
@@ -89,7 +89,7 @@ type Bounds struct {
 func (s Survey) Bounds(source *rpc.Node) Bounds {
 	var heights []int64
 	for _, c := range s {
-		if c.err == nil && c.Latest > 0 && c.node.URL != source.URL {
+		if c.err == nil && c.Latest > 0 && c.node.Address() != source.Address() {
 			heights = append(heights, c.Latest)
 		}
 	}

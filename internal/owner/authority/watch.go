@@ -20,10 +20,6 @@ type watch struct {
 	taken      [sha256.Size]byte
 }
 
-func unchanged(a, b os.FileInfo) bool {
-	return a != nil && os.SameFile(a, b) && a.Size() == b.Size() && a.ModTime().Equal(b.ModTime())
-}
-
 // next returns each new content, and each fault, once.
 func (w *watch) next(path string) ([]byte, error) {
 	info, err := os.Stat(path)
@@ -36,12 +32,12 @@ func (w *watch) next(path string) ([]byte, error) {
 		w.seen = nil
 		return nil, nil
 	}
-	still := unchanged(w.seen, info)
-	if w.seen, w.missing = info, false; !still || unchanged(w.read, info) {
+	still := userfile.Unchanged(w.seen, info)
+	if w.seen, w.missing = info, false; !still || userfile.Unchanged(w.read, info) {
 		return nil, nil
 	}
 	text, err := userfile.Read(path, policyfile.MaxFileBytes)
-	if after, err := os.Stat(path); err != nil || !unchanged(info, after) {
+	if after, err := os.Stat(path); err != nil || !userfile.Unchanged(info, after) {
 		return nil, nil // it is being saved again
 	}
 	sum := sha256.Sum256(text)

@@ -7,6 +7,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/fairbind/fairbind/internal/base/spelling"
 	"github.com/fairbind/fairbind/internal/base/userfile"
 )
 
@@ -136,7 +137,7 @@ func fields(n *yaml.Node, what string, known ...string) (map[string]*yaml.Node, 
 	values := map[string]*yaml.Node{}
 	for _, e := range list {
 		if !slices.Contains(known, e.name) {
-			return nil, errorAt(e.key, "unknown key %s in %s; %s", quote(e.name), what, suggest(e.name, known, "expected "+expected))
+			return nil, errorAt(e.key, "unknown key %s in %s; %s", quote(e.name), what, spelling.Suggest(e.name, known, "expected "+expected))
 		}
 		values[e.name] = e.value
 	}

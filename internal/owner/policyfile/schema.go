@@ -12,6 +12,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/fairbind/fairbind/internal/base/keyring"
+	"github.com/fairbind/fairbind/internal/base/spelling"
 )
 
 // readPolicy never takes a missing or blank "resources" or "allow" for an
@@ -202,5 +203,5 @@ func (r *resourceReader) agent(n *yaml.Node) (string, error) {
 	if strings.Contains(name, ",") {
 		hint = "write several agents in brackets, as in [alice, bob]"
 	}
-	return "", errorAt(n, "unknown agent %s; %s", quote(name), suggest(name, slices.Sorted(maps.Keys(r.agents)), hint))
+	return "", errorAt(n, "unknown agent %s; %s", quote(name), spelling.Suggest(name, slices.Sorted(maps.Keys(r.agents)), hint))
 }

@@ -9,6 +9,8 @@ import (
 	"unicode"
 
 	"go.yaml.in/yaml/v3"
+
+	"github.com/fairbind/fairbind/internal/base/spelling"
 )
 
 const noBreakSpace = '\u00A0'
@@ -41,7 +43,7 @@ func readWitness(n *yaml.Node) (string, error) {
 	}
 	schemes := []string{WitnessOpening, WitnessCertificate, WitnessZK}
 	if !slices.Contains(schemes, scheme) {
-		return "", errorAt(n, "unknown witness %s; %s", quote(scheme), suggest(scheme, schemes, "expected one of "+strings.Join(schemes, ", ")))
+		return "", errorAt(n, "unknown witness %s; %s", quote(scheme), spelling.Suggest(scheme, schemes, "expected one of "+strings.Join(schemes, ", ")))
 	}
 	return scheme, nil
 }

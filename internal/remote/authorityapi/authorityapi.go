@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/fairbind/fairbind/internal/attest/wire"
+	"github.com/fairbind/fairbind/internal/base/address"
 )
 
 const (
@@ -35,12 +36,12 @@ const (
 var ErrBadURL = errors.New("not an http or https URL")
 
 // CheckURL refuses an address that Path cannot be added to.
-func CheckURL(address string) error {
-	if u, err := url.Parse(address); err != nil || u.Host == "" || (u.Scheme != "http" && u.Scheme != "https") {
-		return fmt.Errorf("the authority %.200q is %w", address, ErrBadURL)
+func CheckURL(text string) error {
+	if u, err := url.Parse(text); err != nil || u.Host == "" || (u.Scheme != "http" && u.Scheme != "https") {
+		return fmt.Errorf("the authority %.200q is %w", address.Shown(text), ErrBadURL)
 	}
-	if strings.ContainsAny(address, "?#") {
-		return fmt.Errorf("the authority %.200q is %w without a query or a fragment", address, ErrBadURL)
+	if strings.ContainsAny(text, "?#") {
+		return fmt.Errorf("the authority %.200q is %w without a query or a fragment", address.Shown(text), ErrBadURL)
 	}
 	return nil
 }

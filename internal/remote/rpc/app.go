@@ -5,6 +5,7 @@ import (
 	"encoding/base64"
 	"encoding/json"
 	"fmt"
+	"time"
 
 	cmtbytes "github.com/cometbft/cometbft/libs/bytes"
 	cmtcrypto "github.com/cometbft/cometbft/proto/tendermint/crypto"
@@ -92,8 +93,31 @@ type Query struct {
 	Prove  bool
 }
 
-// Query asks the application.
+// firstBlockPoll is how often a node without a block is asked again.
+const firstBlockPoll = 50 * time.Millisecond
+
+// Query asks the application. If the context has a deadline, it waits that long
+// for the node to have its first block.
 func (n *Node) Query(ctx context.Context, q Query) (*Answer, error) {
+	var early error
+	for {
+		answer, err := n.query(ctx, q)
+		if err != nil && early != nil && ctx.Err() != nil {
+			return nil, early
+		}
+		if _, bounded := ctx.Deadline(); !bounded || !Says(err, "has no block yet") {
+			return answer, err
+		}
+		early = err
+		select {
+		case <-ctx.Done():
+			return nil, early
+		case <-time.After(firstBlockPoll):
+		}
+	}
+}
+
+func (n *Node) query(ctx context.Context, q Query) (*Answer, error) {
 	params := fmt.Sprintf(`"path":%q,"data":"%x","height":"%d","prove":%t`, q.Path, q.Data, q.Height, q.Prove)
 	raw, err := n.call(ctx, "abci_query", params, maxAnswer)
 	if err != nil {

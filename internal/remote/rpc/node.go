@@ -14,6 +14,8 @@ import (
 	"net/url"
 	"strings"
 	"time"
+
+	"github.com/fairbind/fairbind/internal/base/address"
 )
 
 // The application's query paths.
@@ -33,9 +35,15 @@ const (
 
 // A Node is one RPC endpoint.
 type Node struct {
-	URL  string
-	http *http.Client
+	// URL is for messages, and so leaves out any password or key.
+	URL string
+	// target is the URL as it was given: a proxy may insist on its last slash.
+	target *url.URL
+	http   *http.Client
 }
+
+// Address is the whole URL, secrets included. It tells nodes apart.
+func (n *Node) Address() string { return strings.TrimSuffix(n.target.String(), "/") }
 
 // NewHTTPClient returns a client that keeps enough connections for many
 // commands at once, and follows no redirect.
@@ -54,8 +62,8 @@ func NewHTTPClient() *http.Client {
 }
 
 // NewNode takes an http, https or tcp URL, or a bare host:port.
-func NewNode(address string, client *http.Client) (*Node, error) {
-	full := strings.TrimSpace(address)
+func NewNode(text string, client *http.Client) (*Node, error) {
+	full := strings.TrimSpace(text)
 	if !strings.Contains(full, "://") {
 		full = "http://" + full
 	}
@@ -64,9 +72,9 @@ func NewNode(address string, client *http.Client) (*Node, error) {
 		u.Scheme = "http"
 	}
 	if err != nil || u.Hostname() == "" || (u.Scheme != "http" && u.Scheme != "https") {
-		return nil, fmt.Errorf("node %.200q is not an http or https URL", address)
+		return nil, fmt.Errorf("node %.200q is not an http or https URL", address.Shown(text))
 	}
-	return &Node{URL: strings.TrimSuffix(u.String(), "/"), http: client}, nil
+	return &Node{URL: address.Shown(strings.TrimSuffix(u.String(), "/")), target: u, http: client}, nil
 }
 
 // An Error is a node's own refusal of a call.
@@ -90,8 +98,9 @@ func Unreached(err error) bool {
 }
 
 type reply struct {
-	Result json.RawMessage `json:"result"`
-	Error  *Error          `json:"error"`
+	Version string          `json:"jsonrpc"`
+	Result  json.RawMessage `json:"result"`
+	Error   *Error          `json:"error"`
 }
 
 // request takes params as the inside of a JSON object.
@@ -100,13 +109,17 @@ func request(method, params string) string {
 }
 
 func (n *Node) call(ctx context.Context, method, params string, limit int64) (json.RawMessage, error) {
-	data, err := n.post(ctx, request(method, params), limit)
+	status, data, err := n.post(ctx, request(method, params), limit)
 	if err != nil {
 		return nil, err
 	}
 	var r reply
 	if json.Unmarshal(data, &r) != nil {
 		r = reply{}
+	}
+	if status != http.StatusOK && r.Version == "" {
+		return nil, fmt.Errorf("the answer to %s has status %d (%s), and is not from CometBFT: check the URL, and any proxy before the node",
+			method, status, http.StatusText(status))
 	}
 	return r.open(method)
 }
@@ -121,23 +134,23 @@ func (r reply) open(method string) (json.RawMessage, error) {
 	return r.Result, nil
 }
 
-func (n *Node) post(ctx context.Context, body string, limit int64) ([]byte, error) {
-	req, err := http.NewRequestWithContext(ctx, http.MethodPost, n.URL, strings.NewReader(body))
+func (n *Node) post(ctx context.Context, body string, limit int64) (status int, answer []byte, err error) {
+	req, err := http.NewRequestWithContext(ctx, http.MethodPost, n.target.String(), strings.NewReader(body))
 	if err != nil {
-		return nil, err
+		return 0, nil, address.Cause(err)
 	}
 	req.Header.Set("Content-Type", "application/json")
 	res, err := n.http.Do(req)
 	if err != nil {
-		return nil, err
+		return 0, nil, address.Cause(err)
 	}
 	defer res.Body.Close()
 	var data bytes.Buffer
 	if _, err := data.ReadFrom(io.LimitReader(res.Body, limit+1)); err != nil {
-		return nil, err
+		return 0, nil, err
 	}
 	if int64(data.Len()) > limit {
-		return nil, fmt.Errorf("the answer is over the limit of %d bytes", limit)
+		return 0, nil, fmt.Errorf("the answer is over the limit of %d bytes", limit)
 	}
-	return data.Bytes(), nil
+	return res.StatusCode, data.Bytes(), nil
 }

@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"net"
-	"net/url"
 	"regexp"
 )
 
@@ -31,9 +30,8 @@ func (n *Node) Peer(ctx context.Context) (string, error) {
 		return "", err
 	}
 	port := listenPort.FindStringSubmatch(res.Info.Address)
-	u, err := url.Parse(n.URL)
-	if err != nil || port == nil || !nodeID.MatchString(res.Info.ID) {
+	if port == nil || !nodeID.MatchString(res.Info.ID) {
 		return "", fmt.Errorf("the node gives %.100q as its p2p address", res.Info.ID+"@"+res.Info.Address)
 	}
-	return res.Info.ID + "@" + net.JoinHostPort(u.Hostname(), port[1]), nil
+	return res.Info.ID + "@" + net.JoinHostPort(n.target.Hostname(), port[1]), nil
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/internal/attest/proof"
 	"github.com/fairbind/fairbind/internal/attest/wire"
+	"github.com/fairbind/fairbind/internal/base/address"
 	"github.com/fairbind/fairbind/internal/base/userfile"
 	"github.com/fairbind/fairbind/internal/remote/rpc"
 	"github.com/fairbind/fairbind/internal/state/ledger"
@@ -72,7 +73,7 @@ func prepare(ctx context.Context, s *config.Settings, chain client.Config, peers
 	}
 	plan := Plan{ChainID: chain.ChainID, TrustHeight: top.Height, TrustHash: top.Hash().String(), Peers: peers}
 	for _, t := range found.tips {
-		plan.RPCServers = append(plan.RPCServers, t.node.URL)
+		plan.RPCServers = append(plan.RPCServers, t.node.Address())
 		if len(peers) > 0 {
 			continue
 		}
@@ -90,6 +91,10 @@ func prepare(ctx context.Context, s *config.Settings, chain client.Config, peers
 	settings, err := plan.settings(config.SettingsFile(s.RootDir))
 	if err != nil {
 		return plan, err
+	}
+	// From here on the plan is for printing.
+	for i, url := range plan.RPCServers {
+		plan.RPCServers[i] = address.Shown(url)
 	}
 	if err := ensureGenesis(ctx, s.GenesisFile(), found.tips); err != nil {
 		return plan, err

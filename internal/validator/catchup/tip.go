@@ -52,7 +52,7 @@ func takeSurvey(ctx context.Context, chain client.Config, web *http.Client) (sur
 		if err != nil {
 			return survey{}, err
 		}
-		if !slices.ContainsFunc(tips, func(t tip) bool { return t.node.URL == n.URL }) {
+		if !slices.ContainsFunc(tips, func(t tip) bool { return t.node.Address() == n.Address() }) {
 			tips = append(tips, tip{node: n})
 		}
 	}

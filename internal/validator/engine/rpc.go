@@ -17,6 +17,8 @@ import (
 	cmtpubsub "github.com/cometbft/cometbft/libs/pubsub"
 	rpcserver "github.com/cometbft/cometbft/rpc/jsonrpc/server"
 	"github.com/rs/cors"
+
+	"github.com/fairbind/fairbind/internal/base/httpserve"
 )
 
 // rpcHandler serves CometBFT's routes by its [rpc] settings.
@@ -64,6 +66,15 @@ func (e *Engine) serveRPC() error {
 		// Panics are logged by the handler. The rest is what any stranger can cause.
 		ErrorLog: stdlog.New(io.Discard, "", 0),
 	}
+	if settings.IsTLSEnabled() {
+		var err error
+		server.TLSConfig, err = httpserve.TLS(settings.CertFile(), settings.KeyFile(), func(err error) {
+			e.Logger.Error("keeping the old certificate", "err", err.Error())
+		})
+		if err != nil {
+			return fmt.Errorf("rpc.tls_cert_file: %w", err)
+		}
+	}
 	e.OnStop(server.Close)
 	for address := range strings.SplitSeq(settings.ListenAddress, ",") {
 		if address = strings.TrimSpace(address); address == "" {
@@ -76,7 +87,7 @@ func (e *Engine) serveRPC() error {
 		go func() {
 			serve := func() error { return server.Serve(listener) }
 			if settings.IsTLSEnabled() {
-				serve = func() error { return server.ServeTLS(listener, settings.CertFile(), settings.KeyFile()) }
+				serve = func() error { return server.ServeTLS(listener, "", "") }
 			}
 			if err := serve(); !errors.Is(err, http.ErrServerClosed) {
 				e.Fail(fmt.Errorf("serving RPC: %w", err))

@@ -20,6 +20,7 @@ import (
 
 	"github.com/fairbind/fairbind/internal/attest/proof"
 	"github.com/fairbind/fairbind/internal/attest/wire"
+	"github.com/fairbind/fairbind/internal/base/address"
 	"github.com/fairbind/fairbind/internal/base/userfile"
 	"github.com/fairbind/fairbind/internal/remote/links"
 	"github.com/fairbind/fairbind/internal/remote/rpc"
@@ -123,7 +124,7 @@ func (n *Node) backfillLinks() {
 		ctx, cancel := context.WithTimeout(n.healthy, 10*time.Second)
 		err := n.copyLinks(ctx, url, web)
 		if cancel(); err != nil && !errors.Is(err, context.Canceled) {
-			n.logger.Error("could not copy the changes of validator set", "from", url, "err", err.Error())
+			n.logger.Error("could not copy the changes of validator set", "from", address.Shown(url), "err", err.Error())
 		}
 	}
 }

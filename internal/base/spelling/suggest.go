@@ -1,12 +1,12 @@
-package policyfile
+package spelling
 
 import (
 	"fmt"
 	"strings"
 )
 
-// suggest offers the choice nearest to typed, or otherwise if none is near.
-func suggest(typed string, choices []string, otherwise string) string {
+// Suggest offers the choice nearest to typed, or otherwise if none is near.
+func Suggest(typed string, choices []string, otherwise string) string {
 	a := []rune(strings.ToLower(typed))
 	hint, least := otherwise, min(len(a)/2, 2)+1
 	for _, choice := range choices {
