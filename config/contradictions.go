@@ -50,10 +50,8 @@ func (s *Settings) ValidateAlone() error {
 		return errors.New("rpc.tls_cert_file and rpc.tls_key_file must be set together, or RPC would be served in the clear")
 	case !s.P2P.PexReactor && (s.P2P.Seeds != "" || s.P2P.SeedMode):
 		return errors.New("p2p.seeds and p2p.seed_mode do nothing while p2p.pex is false")
-	case s.DBBackend == "memdb":
-		return errors.New("db_backend must not be memdb: the node would forget its blocks, and keep their results")
 	}
-	return nil
+	return s.checkEngine()
 }
 
 func (s *Settings) checkListeners() error {

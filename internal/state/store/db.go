@@ -10,6 +10,8 @@ import (
 
 	"github.com/dgraph-io/badger/v4"
 	"github.com/dgraph-io/badger/v4/options"
+
+	"github.com/fairbind/fairbind/internal/base/disk"
 )
 
 // A DB is an ordered map on disk. Reads may run together, but not beside Write.
@@ -25,7 +27,8 @@ type DB interface {
 }
 
 type badgerDB struct {
-	db *badger.DB
+	db  *badger.DB
+	dir string
 	// read is one read transaction for all, renewed after each write.
 	read *badger.Txn
 }
@@ -34,6 +37,10 @@ type badgerDB struct {
 // and they grow in steps: 28 MiB is one. A transaction may take 15% of a
 // memtable, which holds a full block of reserves.
 const memTable = 28 << 20
+
+// Badger writes through sparse memory maps, so a full disk kills the process with
+// SIGBUS. It is opened, written to and closed only while this much is free.
+const room = 64 << 20
 
 // OpenBadger opens or creates the database in dir.
 func OpenBadger(dir string) (DB, error) { return openBadger(dir, true) }
@@ -77,7 +84,10 @@ func flushLargeLog(opts badger.Options) error {
 func openBadger(dir string, durable bool) (DB, error) {
 	var db *badger.DB
 	opts := badgerOptions(dir, durable)
-	err := flushLargeLog(opts)
+	err := disk.At(dir).Need(room)
+	if err == nil {
+		err = flushLargeLog(opts)
+	}
 	if err == nil {
 		db, err = badger.Open(opts)
 	}
@@ -87,7 +97,7 @@ func openBadger(dir string, durable bool) (DB, error) {
 		}
 		return nil, fmt.Errorf("opening the store in %s: %w", dir, err)
 	}
-	b := &badgerDB{db: db}
+	b := &badgerDB{db: db, dir: dir}
 	if err := b.redo(); err != nil {
 		return nil, errors.Join(fmt.Errorf("finishing the last write to the store: %w", err), db.Close())
 	}
@@ -126,6 +136,9 @@ func (b *badgerDB) Scan(from, to string, visit func(string, []byte) bool) error 
 }
 
 func (b *badgerDB) Write(entries map[string][]byte) error {
+	if err := disk.At(b.dir).Need(room); err != nil {
+		return err
+	}
 	err := b.db.Update(func(txn *badger.Txn) error {
 		for key, value := range entries {
 			if err := set(txn, key, value, value == nil); err != nil {
@@ -152,7 +165,12 @@ func set(txn *badger.Txn, key string, value []byte, remove bool) error {
 	return txn.Set([]byte(key), value)
 }
 
+// Close would write the memtable out. Without room for that it leaves the files
+// as a kill does, which loses nothing.
 func (b *badgerDB) Close() error {
+	if err := disk.At(b.dir).Need(room); err != nil {
+		return err
+	}
 	b.read.Discard()
 	return b.db.Close()
 }

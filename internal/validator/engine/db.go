@@ -12,13 +12,14 @@ import (
 )
 
 // openDB keeps hold of each database, and closes it when the node stops.
-func (h *Host) openDB(ctx *cmtconfig.DBContext) (dbm.DB, error) {
+func (e *Engine) openDB(ctx *cmtconfig.DBContext) (dbm.DB, error) {
 	db, err := cmtconfig.DefaultDBProvider(ctx)
 	if err != nil {
 		return nil, err
 	}
-	guarded := &guardedDB{DB: watchedDB{db, h, ctx.ID}}
-	h.OnStop(guarded.close)
+	guarded := &guardedDB{DB: watchedDB{db, e.Host, ctx.ID}}
+	e.dbs[ctx.ID] = guarded
+	e.OnStop(guarded.close)
 	return guarded, nil
 }
 

@@ -18,9 +18,6 @@ const redialEvery = time.Second
 
 // keepPeers dials each persistent peer at once, and again while it is absent.
 func (e *Engine) keepPeers() {
-	if e.Settings.P2P.LibP2PEnabled() {
-		return
-	}
 	for _, peer := range address.List(e.Settings.P2P.PersistentPeers) {
 		id, err := address.PeerID(peer)
 		if err != nil || p2p.ID(id) == e.node.NodeInfo().ID() {

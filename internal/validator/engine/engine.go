@@ -6,7 +6,9 @@ package engine
 import (
 	"context"
 	"errors"
+	"time"
 
+	dbm "github.com/cometbft/cometbft-db"
 	abcitypes "github.com/cometbft/cometbft/abci/types"
 	"github.com/cometbft/cometbft/consensus"
 	cmtnode "github.com/cometbft/cometbft/node"
@@ -47,6 +49,8 @@ type Options struct {
 	Links   Links
 	// Refused is told of each refusal that the application's CheckTx never saw.
 	Refused func(authz.Outcome)
+	// Accuse is told of evidence that this node has verified, and no block has yet.
+	Accuse func([]abcitypes.Misbehavior) error
 }
 
 // An Engine is CometBFT in this process. It stops with its Host.
@@ -57,6 +61,10 @@ type Engine struct {
 	env       *rpccore.Environment
 	consensus *consensus.State
 	signed    lastSigned
+	evidence  evidencePool
+	// dbs are by their names, and bases tells the sweeper of the first block kept.
+	dbs   map[string]dbm.DB
+	bases chan int64
 	// recheck is the operator's own mempool.recheck.
 	recheck bool
 }
@@ -64,7 +72,12 @@ type Engine struct {
 // New mends and opens CometBFT's data, and replays the blocks that the
 // application lacks.
 func New(host *Host, opts Options) (_ *Engine, err error) {
-	e := &Engine{Host: host, opts: opts, recheck: host.Settings.Mempool.Recheck}
+	e := &Engine{Host: host, opts: opts, recheck: host.Settings.Mempool.Recheck, dbs: map[string]dbm.DB{}}
+	e.opts.App = cautious{e.opts.App, e}
+	prunes := e.Settings.App.RetainBlocks > 0
+	if prunes {
+		e.opts.App = pruning{e.opts.App, e}
+	}
 	if err := e.mend(); err != nil {
 		return nil, err
 	}
@@ -79,8 +92,11 @@ func New(host *Host, opts Options) (_ *Engine, err error) {
 	if e.consensus, ok = e.env.ConsensusState.(*consensus.State); !ok {
 		return nil, errors.New("cannot watch CometBFT's consensus")
 	}
-	if err := errors.Join(e.tuneGossip(), e.startIndex()); err != nil {
+	if err := errors.Join(e.tuneGossip(), e.guardEvidence(), e.startIndex()); err != nil {
 		return nil, err
+	}
+	if prunes {
+		e.startSweeper()
 	}
 	return e, nil
 }
@@ -107,6 +123,9 @@ func (e *Engine) newNode() (*cmtnode.Node, error) {
 	if s.PrivValidatorListenAddr = ""; indexer == kvIndexer {
 		s.TxIndex.Indexer = "null"
 	}
+	// prevote.go applies the tolerance.
+	defer func(tolerance time.Duration) { s.Consensus.BlockTimeTolerance = tolerance }(s.Consensus.BlockTimeTolerance)
+	s.Consensus.BlockTimeTolerance = 0
 	genesis := func() (*cmttypes.GenesisDoc, error) { return e.Genesis, nil }
 	return cmtnode.NewNode(s, watchedSigner{e.opts.Signer, e.Host, &e.signed}, e.opts.NodeKey, clientCreator{e}, genesis, e.openDB,
 		cmtnode.DefaultMetricsProvider(s.Instrumentation), e.Logger, cmtnode.StateProvider(e.stateProvider()))

@@ -17,6 +17,8 @@ var (
 	pool      = prometheus.NewDesc("fairbind_pool_commands", "Commands admitted here that no block has published.", nil, nil)
 	waiting   = prometheus.NewDesc("fairbind_waiting_commands", "Published commands that have no verdict.", nil, nil)
 	held      = prometheus.NewDesc("fairbind_held_commands", "Waiting commands held for an earlier, unpublished rival.", nil, nil)
+	diskFree  = prometheus.NewDesc("fairbind_disk_free_bytes", "Free space on the fullest disk that the node writes to.", nil, nil)
+	warned    = prometheus.NewDesc("fairbind_warning", "1 while /healthz carries a warning.", nil, nil)
 	protocol  = prometheus.NewDesc("fairbind_protocol", "The protocol of the next block.", nil, nil)
 	supported = prometheus.NewDesc("fairbind_protocol_supported", "The newest protocol that this node can run.", nil, nil)
 	scheduled = prometheus.NewDesc("fairbind_protocol_scheduled", "The protocol that the admins have scheduled, or 0.", nil, nil)
@@ -27,6 +29,7 @@ var (
 	abstentions   = perValidator("abstentions_total", "Its reports that did not fit the waiting list.")
 	comparisons   = perValidator("comparisons_total", "Pairs of rivals on which its report was compared with the final order.")
 	disagreements = perValidator("disagreements_total", "Pairs of rivals that it reported in the opposite of the final order.")
+	offence       = perValidator("offence_height", "The latest height at which evidence shows it to have signed conflicting votes, or 0.")
 	offset        = perValidator("clock_offset_seconds", "How far its recent stamps are ahead of the median.")
 )
 
@@ -37,7 +40,7 @@ type collector struct {
 }
 
 func (collector) Describe(out chan<- *prometheus.Desc) {
-	for _, d := range []*prometheus.Desc{healthy, height, blockTime, pool, waiting, held, protocol, supported, scheduled, power, reports, missing, abstentions, comparisons, disagreements, offset} {
+	for _, d := range []*prometheus.Desc{healthy, height, blockTime, pool, waiting, held, diskFree, warned, protocol, supported, scheduled, power, reports, missing, abstentions, comparisons, disagreements, offence, offset} {
 		out <- d
 	}
 }
@@ -51,11 +54,10 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		out <- metric
 	}
 	const gauge, counter = prometheus.GaugeValue, prometheus.CounterValue
-	s, up := c.monitor.Snapshot(c.node), 0.0
-	if s.OK() {
-		up = 1
-	}
-	emit(healthy, gauge, up)
+	s, flag := c.monitor.Snapshot(c.node), map[bool]float64{true: 1}
+	emit(healthy, gauge, flag[s.OK()])
+	emit(warned, gauge, flag[s.Warning != ""])
+	emit(diskFree, gauge, float64(s.DiskFree))
 	emit(height, gauge, float64(s.Height))
 	emit(blockTime, gauge, float64(s.BlockTime.UnixMilli())/1e3)
 	emit(pool, gauge, float64(s.Pool))
@@ -71,6 +73,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		emit(abstentions, counter, float64(v.Abstentions), v.Address, v.Name)
 		emit(comparisons, counter, float64(v.Comparisons), v.Address, v.Name)
 		emit(disagreements, counter, float64(v.Disagreements), v.Address, v.Name)
+		emit(offence, gauge, float64(v.Offence), v.Address, v.Name)
 		if v.HasOffset {
 			emit(offset, gauge, v.Offset, v.Address, v.Name)
 		}

@@ -15,6 +15,8 @@ type Health struct {
 	Status string `json:"status"`
 	Reason string `json:"reason,omitzero"`
 	Height int64  `json:"height"`
+	// Warning is of trouble to come, and changes no status.
+	Warning string `json:"warning,omitzero"`
 }
 
 // OK reports whether the node is following a live chain.
@@ -28,10 +30,14 @@ func Patience(c *cmtconfig.ConsensusConfig) time.Duration {
 // Health says whether the node's answers are current.
 func (m *Monitor) Health(n Node) Health {
 	faulty, syncing := n.Faulty(), n.Syncing()
+	_, warning := n.Disk()
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	is := func(status, reason string) Health { return Health{status, reason, m.state.Height} }
 	silence, lag := m.now().Sub(m.progress), m.progress.Sub(m.state.Time)
+	if -lag > n.Patience && warning == "" {
+		warning = fmt.Sprintf("this node's clock is at least %s behind the chain's time", -lag.Round(time.Second))
+	}
+	is := func(status, reason string) Health { return Health{status, reason, m.state.Height, warning} }
 	switch {
 	case faulty:
 		return is("fault", "the node is stopping; its log has the cause")

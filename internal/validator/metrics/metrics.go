@@ -157,6 +157,11 @@ type Node struct {
 	Faulty func() bool
 	// Syncing reports whether the engine is fetching blocks or a snapshot.
 	Syncing func() bool
+	// Disk returns the bytes that are free, and a warning if they are few.
+	Disk func() (free uint64, warning string)
+	// Offence returns the latest height at which evidence shows a validator to be
+	// faulty, or 0. The address is in hex.
+	Offence func(address string) int64
 }
 
 // A Snapshot is a node's condition at one moment.
@@ -164,6 +169,7 @@ type Snapshot struct {
 	Health
 	BlockTime           time.Time
 	Pool, Waiting, Held int
+	DiskFree            uint64
 	Charter             *pb.Charter
 	// Validators are in order of name, then address.
 	Validators []Validator
@@ -172,10 +178,14 @@ type Snapshot struct {
 // Snapshot returns the figures that the metrics and the page both show.
 func (m *Monitor) Snapshot(n Node) Snapshot {
 	s := Snapshot{Health: m.Health(n), Pool: n.Pool()}
+	s.DiskFree, _ = n.Disk()
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	s.Height, s.BlockTime, s.Waiting, s.Held, s.Validators = m.state.Height, m.state.Time, m.state.Waiting, m.held, m.standings()
 	s.Charter = m.state.Charter
+	for i := range s.Validators {
+		s.Validators[i].Offence = n.Offence(s.Validators[i].Address)
+	}
 	return s
 }
 

@@ -41,6 +41,7 @@ func watch(t *testing.T) *watched {
 		w.monitor.Serve(w.mux, Node{
 			Patience: time.Minute, Pool: func() int { return len(app.Unpublished()) },
 			Faulty: func() bool { return w.faulty }, Syncing: func() bool { return w.syncing },
+			Disk: func() (uint64, string) { return 1 << 40, "" }, Offence: func(string) int64 { return 0 },
 		})
 		return app, err
 	}}})

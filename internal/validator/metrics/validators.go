@@ -25,6 +25,8 @@ type Validator struct {
 	// Disagreements are the Comparisons of two rivals in which it reported the
 	// opposite of the final order.
 	Comparisons, Disagreements uint64
+	// Offence is what Node.Offence says, and outlasts a restart.
+	Offence int64
 	// Offset is how many seconds its stamps are ahead of the median, if HasOffset.
 	Offset    float64
 	HasOffset bool

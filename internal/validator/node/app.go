@@ -29,9 +29,11 @@ type Builder func(abci.Options) (App, error)
 // Fair builds the real application.
 func Fair(opts abci.Options) (App, error) { return abci.New(opts) }
 
+func (n *Node) appDir() string { return filepath.Join(n.settings.DBDir(), "fairbind") }
+
 // openApp opens the application's files under the node's data directory.
 func (n *Node) openApp(self []byte, keys []crypto.PrivKey, opts Options) error {
-	dir := filepath.Join(n.settings.DBDir(), "fairbind")
+	dir := n.appDir()
 	// The store goes first, as its lock keeps a second process out.
 	db, err := openStore(filepath.Join(dir, "store"))
 	if err != nil {
@@ -59,6 +61,9 @@ func (n *Node) openApp(self []byte, keys []crypto.PrivKey, opts Options) error {
 	if cut > 0 {
 		logger.Error("cut an unfinished or damaged end off the arrival journal", "bytes", cut)
 	}
+	if n.offences, err = openOffences(filepath.Join(dir, "offences.json"), logger); err != nil {
+		return err
+	}
 	n.monitor = metrics.New(n.genesis)
 	n.app, err = opts.Build(abci.Options{
 		Genesis: n.genesis, Admission: n.settings.App.Admission, History: n.settings.App.History,
@@ -69,6 +74,7 @@ func (n *Node) openApp(self []byte, keys []crypto.PrivKey, opts Options) error {
 	if err != nil {
 		return err
 	}
+	n.app = noting{n.app, n}
 	return n.checkPublisher(db, self, keys)
 }
 

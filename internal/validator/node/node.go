@@ -52,6 +52,7 @@ type Node struct {
 	journal  *groupedJournal
 	engine   *engine.Engine
 	links    *linkStore
+	offences *offences
 	monitor  *metrics.Monitor
 	host     *engine.Host
 	// statusURL is empty if app.status_laddr is.
@@ -89,6 +90,9 @@ func Start(opts Options) (_ *Node, err error) {
 			return nil, err
 		}
 	}
+	if err := n.watchDisk(); err != nil {
+		return nil, err
+	}
 	if err := n.openApp(keys.Validator.Address(), keys.publishing, opts); err != nil {
 		return nil, err
 	}
@@ -113,7 +117,7 @@ func Start(opts Options) (_ *Node, err error) {
 
 // startEngine runs CometBFT in this process, and what depends on it.
 func (n *Node) startEngine(keys keys, abort <-chan struct{}) (err error) {
-	opts := engine.Options{App: n.app, Signer: keys.signer, NodeKey: keys.node, Journal: n.journal, Links: n.links, Refused: n.monitor.Refused}
+	opts := engine.Options{App: n.app, Signer: keys.signer, NodeKey: keys.node, Journal: n.journal, Links: n.links, Refused: n.monitor.Refused, Accuse: n.offences.note}
 	if keys.signer == nil {
 		if opts.Signer, err = n.host.AwaitSigner(keys.node, keys.Validator, abort); err != nil {
 			return err

@@ -31,6 +31,11 @@ func (n *Node) serveStatus(env *rpccore.Environment) error {
 		Pool:     func() int { return len(n.app.Unpublished()) },
 		Faulty:   func() bool { return n.healthy.Err() != nil || n.app.Err() != nil },
 		Syncing:  func() bool { return env != nil && env.ConsensusReactor.WaitSync() },
+		Disk: func() (uint64, string) {
+			space := n.room()
+			return space.Free, diskWarning(space)
+		},
+		Offence: n.offences.latest,
 	}
 	mux := http.NewServeMux()
 	n.monitor.Serve(mux, self)
