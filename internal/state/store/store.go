@@ -19,13 +19,20 @@ import (
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
-// Format is the version of the layout below. A store of format 1 stays so: it
-// has every fact under factPrefix, and fact keys in its tiles.
-const Format = 2
+// Format is the newest that this version reads. Formats 1 and 2 are layouts. A
+// store takes format 3 with its first Charter, and keeps its layout: a version
+// that knows no Charter would run an upgraded chain under the old rules, and only
+// the format stops it.
+const Format = 3
+
+// newestLayout is the one below. A store of layout 1 stays so: it has every fact
+// under factPrefix, and fact keys in its tiles.
+const newestLayout = 2
 
 // The layout. Numbers in keys are eight big-endian bytes.
 const (
-	formatKey     = "#format" // Format, in decimal
+	formatKey     = "#format" // in decimal
+	layoutKey     = "#layout" // in decimal, from format 3 on
 	headKey       = "#head"   // the latest Head
 	headPrefix    = "b"       // height: Head
 	factPrefix    = "f"       // fact key: its index as a uvarint, then the Fact
@@ -41,7 +48,7 @@ const (
 // store.
 func (s *Store) factEntry(key string) string {
 	const digits = 2 * sha256.Size
-	if name := len(key) - digits; s.format > 1 && name >= 0 && !strings.ContainsAny(key[name:], "abcdef") {
+	if name := len(key) - digits; s.layout > 1 && name >= 0 && !strings.ContainsAny(key[name:], "abcdef") {
 		entry := append(append(make([]byte, 0, 64), idFactPrefix...), key[:name]...)
 		if entry, err := hex.AppendDecode(entry, []byte(key[name:])); err == nil {
 			return string(entry)
@@ -54,7 +61,7 @@ func numbered(prefix string, n int64) string { return prefix + string(wire.Uint6
 
 // tilePrefix is the start that a tile of keys leaves out of every entry.
 func (s *Store) tilePrefix() string {
-	if s.format == 1 {
+	if s.layout == 1 {
 		return factPrefix
 	}
 	return ""
@@ -65,7 +72,7 @@ func (s *Store) tilePrefix() string {
 type Store struct {
 	db     DB
 	head   *pb.Head
-	format int
+	layout int
 	// These hold what nearly every command or block reads: some facts, and tiles
 	// of hashes.
 	hot   *lru.Cache[string, *pb.Fact]
@@ -74,15 +81,15 @@ type Store struct {
 
 // Open reads the latest head from db. It replays nothing.
 func Open(db DB) (*Store, error) {
-	s := &Store{db: db, head: new(pb.Head), format: Format}
+	s := &Store{db: db, head: new(pb.Head), layout: newestLayout}
 	s.hot, _ = lru.New[string, *pb.Fact](1024) // fails only for size 0
 	s.tiles, _ = lru.New[int64, []byte](2048)
 	format, err := db.Get(formatKey)
 	if err != nil || format == nil {
 		return s, err
 	}
-	if s.format, err = strconv.Atoi(string(format)); err != nil || s.format > Format {
-		return nil, fmt.Errorf("the store has format %q, and this version reads up to %d: upgrade fairbind", format, Format)
+	if s.layout, err = readLayout(db, format); err != nil {
+		return nil, err
 	}
 	head, err := db.Get(headKey)
 	if err != nil {
@@ -93,6 +100,24 @@ func Open(db DB) (*Store, error) {
 		return nil, errors.New("the store is damaged: its head is missing or unreadable")
 	}
 	return s, nil
+}
+
+func readLayout(db DB, format []byte) (int, error) {
+	n, err := strconv.Atoi(string(format))
+	if err != nil || n > Format {
+		return 0, fmt.Errorf("the store has format %q, and this version reads up to %d: upgrade fairbind", format, Format)
+	}
+	if n <= newestLayout {
+		return n, nil
+	}
+	layout, err := db.Get(layoutKey)
+	if err != nil {
+		return 0, err
+	}
+	if n, err = strconv.Atoi(string(layout)); err != nil || n < 1 || n > newestLayout {
+		return 0, errors.New("the store is damaged: its layout is missing or unreadable")
+	}
+	return n, nil
 }
 
 // Head returns the latest head, which the caller must not change. Its size is
@@ -138,8 +163,10 @@ func (s *Store) Commit(v *View, head *pb.Head) error {
 	}
 	encoded := wire.Encode(head)
 	v.writes[headKey], v.writes[numbered(headPrefix, head.Height)] = encoded, encoded
-	if s.head.Size_ == 0 {
-		v.writes[formatKey] = []byte(strconv.Itoa(s.format))
+	if v.chartered {
+		v.writes[formatKey], v.writes[layoutKey] = []byte(strconv.Itoa(Format)), []byte(strconv.Itoa(s.layout))
+	} else if s.head.Size_ == 0 {
+		v.writes[formatKey] = []byte(strconv.Itoa(s.layout))
 	}
 	if err := s.db.Write(v.writes); err != nil {
 		return fmt.Errorf("writing block %d to the store: %w", head.Height, err)

@@ -160,6 +160,7 @@ func TestOpenRefusesWhatItCannotRead(t *testing.T) {
 	for want, db := range map[string]Memory{
 		"upgrade fairbind": {formatKey: fmt.Append(nil, Format+1)},
 		"damaged":          {formatKey: []byte("1")},
+		"its layout":       {formatKey: []byte("3"), headKey: wire.Encode(&pb.Head{Height: 1})},
 	} {
 		if _, err := Open(db); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
@@ -181,6 +182,24 @@ func TestAStoreOfFormat1StaysSo(t *testing.T) {
 	}
 	if db["f"+key] == nil || !bytes.Equal(db[numbered(keysPrefix, 0)], wire.Encode(&pb.FactKeys{Keys: [][]byte{[]byte(key)}})) {
 		t.Errorf("it holds %q", db)
+	}
+}
+
+func TestACharterRaisesTheFormatAndKeepsTheLayout(t *testing.T) {
+	key := "verdict/" + strings.Repeat("AB", 32)
+	for layout, db := range map[string]Memory{"1": {formatKey: []byte("1"), headKey: wire.Encode(&pb.Head{Height: 1})}, "2": {}} {
+		add := func(key string, f *pb.Fact) (format string) {
+			s := open(t, db)
+			v := s.View()
+			v.Append(key, f)
+			must(t, commit(s, v))
+			return string(db[formatKey])
+		}
+		before := add(key, &pb.Fact{Height: 1})
+		with := add("charter/1", &pb.Fact{Kind: &pb.Fact_Charter{Charter: &pb.Charter{Number: 1}}})
+		if after := add("later", &pb.Fact{Height: 3}); before != layout || with != "3" || after != "3" || open(t, db).View().Fact(key) == nil {
+			t.Errorf("a store of layout %s goes through formats %s, %s and %s, and holds %q", layout, before, with, after, db)
+		}
 	}
 }
 

@@ -26,6 +26,8 @@ type View struct {
 	added  int64
 	keys   [][]byte
 	hashes []tlog.Hash
+	// chartered says that one of them is a Charter.
+	chartered bool
 }
 
 // View starts a view of the latest head.
@@ -101,7 +103,7 @@ func (v *View) Append(key string, f *pb.Fact) {
 	if v.facts[key] != nil {
 		v.fail(fmt.Errorf("fact %q is written twice", key))
 	}
-	v.facts[key] = f
+	v.facts[key], v.chartered = f, v.chartered || f.GetCharter() != nil
 	entry := v.store.factEntry(key)
 	v.keys = append(v.keys, []byte(entry[len(v.store.tilePrefix()):]))
 	v.writes[entry] = append(binary.AppendUvarint(make([]byte, 0, len(value)+5), uint64(index)), value...)
