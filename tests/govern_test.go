@@ -229,6 +229,8 @@ func (c *council) refusesReplays(m *market, first *pb.Command) {
 	if powers := c.powersAt(max(c.height(0), height) + 2); powers != [4]int64{10, 10, 10, 10} {
 		t.Fatalf("after the replays the powers are %v", powers)
 	}
+	// The set of genesis is back, so a receipt needs no link to the set that signed this block.
+	mentions(t, expect(t, 0, c.home, "explain", client.ID(twins[0].ID).String()).stdout, "governed")
 }
 
 func (c *council) refusesBadSets(m *market) {

@@ -3,7 +3,6 @@ package explain
 import (
 	"bytes"
 	"context"
-	"encoding/base64"
 	"errors"
 	"fmt"
 	"slices"
@@ -12,9 +11,9 @@ import (
 	"github.com/cometbft/cometbft/crypto/ed25519"
 	cmttypes "github.com/cometbft/cometbft/types"
 
-	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/internal/attest/proof"
+	"github.com/fairbind/fairbind/internal/remote/links"
 	"github.com/fairbind/fairbind/internal/remote/rpc"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
@@ -31,12 +30,8 @@ func Remote(ctx context.Context, config client.Config, id client.ID) (*Race, err
 		return nil, err
 	}
 	defer chain.Close()
-	_, receipt, err := chain.Fact(ctx, authz.VerdictKey(id[:]))
-	if err != nil {
-		return nil, err
-	}
 	source := new(verified)
-	if source.trust, err = trustOf(config, receipt); err != nil {
+	if source.trust, err = proof.ParseTrust(config.ChainID, config.Trust); err != nil {
 		return nil, err
 	}
 	web := rpc.NewHTTPClient()
@@ -52,23 +47,6 @@ func Remote(ctx context.Context, config client.Config, id client.ID) (*Race, err
 		f, _, err := chain.Fact(ctx, key)
 		return f, err
 	}, id)
-}
-
-// trustOf returns the validator sets that a fresh receipt links to the config's.
-func trustOf(config client.Config, receipt *client.Receipt) (proof.Trust, error) {
-	trust, err := proof.ParseTrust(config.ChainID, config.Trust)
-	if err != nil {
-		return trust, err
-	}
-	encoded, err := base64.StdEncoding.DecodeString(receipt.Proof)
-	if err != nil {
-		return trust, err
-	}
-	p, err := proof.Decode(encoded)
-	if err != nil {
-		return trust, err
-	}
-	return trust.Follow(p.Links)
 }
 
 type verified struct {
@@ -104,8 +82,12 @@ func (v *verified) from(ctx context.Context, n *rpc.Node, height int64) (*cmttyp
 	if err != nil {
 		return nil, nil, err
 	}
+	// The blocks around one command may have several validator sets.
 	if !v.trust.Has(header.ValidatorsHash) {
-		return nil, nil, proof.ErrUntrusted
+		found, err := links.Fetch(ctx, n, v.trust.ChainID)
+		if v.trust = links.Extend(v.trust, found); !v.trust.Has(header.ValidatorsHash) {
+			return nil, nil, errors.Join(proof.ErrUntrusted, err)
+		}
 	}
 	b, err := n.Block(ctx, height)
 	if err != nil {
