@@ -30,6 +30,8 @@ type Readiness struct {
 	// stragglers names each other validator, and doubts each node that gave no
 	// signed answer.
 	stragglers, doubts []string
+	// oldNodes says that one of those runs an older version. It may be no validator.
+	oldNodes bool
 }
 
 // Survey asks the nodes which protocol they support. Each answer is signed over
@@ -63,7 +65,7 @@ func Survey(ctx context.Context, chainID string, urls []string, now *State, prot
 	r := &Readiness{protocol: protocol, total: totalPower(now.Governance)}
 	for i, fault := range faults {
 		if errors.Is(fault, rpc.ErrOldNode) {
-			r.doubts = append(r.doubts, nodes[i].URL+" supports only protocol 1")
+			r.doubts, r.oldNodes = append(r.doubts, nodes[i].URL+" supports only protocol 1"), true
 		} else if fault != nil {
 			r.doubts = append(r.doubts, fmt.Sprintf("%s: %v", nodes[i].URL, fault))
 		}
@@ -92,9 +94,9 @@ func (r *Readiness) count(roster Roster, words []*pb.Attestation) {
 // Height is a height that every ready validator has reached.
 func (r *Readiness) Height() int64 { return r.height }
 
-// Warnings names the validators that would stop, and the nodes that may be theirs.
+// Warnings names the validators and other nodes that would stop, or might.
 func (r *Readiness) Warnings() []string {
-	if len(r.stragglers) == 0 {
+	if len(r.stragglers) == 0 && !r.oldNodes {
 		return nil
 	}
 	return slices.Concat(r.stragglers, r.doubts, []string{"a node that lacks the protocol stops, until it is started with a newer fairbind"})
