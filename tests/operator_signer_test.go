@@ -14,10 +14,11 @@ import (
 	"github.com/cometbft/cometbft/crypto/ed25519"
 	"github.com/cometbft/cometbft/libs/log"
 	"github.com/cometbft/cometbft/privval"
+	cmttypes "github.com/cometbft/cometbft/types"
 )
 
 // dialSigner runs CometBFT's own signer, and returns a function that stops it.
-func dialSigner(t *testing.T, address string, key *privval.FilePV) (stop func()) {
+func dialSigner(t *testing.T, address string, key cmttypes.PrivValidator) (stop func()) {
 	t.Helper()
 	endpoint := privval.NewSignerDialerEndpoint(log.NewNopLogger(), privval.DialTCPFn(address, 5*time.Second, ed25519.GenPrivKey()),
 		privval.SignerDialerEndpointConnRetries(math.MaxInt32), privval.SignerDialerEndpointRetryWaitInterval(20*time.Millisecond))

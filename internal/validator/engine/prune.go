@@ -161,7 +161,7 @@ func (e *Engine) sweepBelow(height int64) error {
 			}
 		}
 	}
-	e.Logger.Info("removed what pruning left", "module", "prune", "below", height)
+	e.Logger.With("module", "prune").Info("removed what pruning left", "below", height)
 	return e.dbs["state"].Set([]byte(sweptKey), binary.AppendVarint(nil, height))
 }
 

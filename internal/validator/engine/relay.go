@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/cometbft/cometbft/consensus"
+	"github.com/cometbft/cometbft/libs/log"
 	"github.com/cometbft/cometbft/p2p"
 	cmtcons "github.com/cometbft/cometbft/proto/tendermint/consensus"
 )
@@ -40,7 +41,7 @@ type relay struct {
 }
 
 func (r relay) InitPeer(peer p2p.Peer) p2p.Peer {
-	wrapped := &relayPeer{Peer: peer, relay: r}
+	wrapped := &relayPeer{Peer: peer, relay: r, logger: r.Logger.With("module", "relay")}
 	peer.Set(relayKey, wrapped)
 	r.Reactor.InitPeer(wrapped)
 	return peer
@@ -57,7 +58,8 @@ func (r relay) Receive(e p2p.Envelope) {
 
 type relayPeer struct {
 	p2p.Peer
-	relay relay
+	relay  relay
+	logger log.Logger
 	// fed says that the peer has sent a part, and so has another source of them.
 	fed atomic.Bool
 	// Parts of this height wait until then. Only the peer's goroutine for block
@@ -68,6 +70,7 @@ type relayPeer struct {
 
 func (p *relayPeer) Send(e p2p.Envelope) bool {
 	if part, ok := e.Message.(*cmtcons.BlockPart); ok && p.holds(part, time.Now()) {
+		p.logger.Debug("leaving a block to its proposer", "height", part.Height, "peer", p.ID())
 		time.Sleep(relayPause)
 		return false
 	}

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"bytes"
+	"errors"
 	"os"
 	"path/filepath"
 	"testing"
@@ -40,5 +41,34 @@ func TestMendWALCutsOnlyHalfARecord(t *testing.T) {
 		damaged := bytes.Clone(whole)
 		damaged[at] ^= 0x40
 		mend(damaged, damaged)
+	}
+}
+
+func TestATrimmedWALStillHasTheLastHeight(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "wal")
+	wal, err := consensus.NewWAL(path)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer wal.Group().Close()
+	const last = 12
+	for height := range int64(last) {
+		if err := wal.WriteSync(consensus.EndHeightMessage{Height: height + 1}); err != nil {
+			t.Fatal(err)
+		}
+		wal.Group().RotateFile()
+	}
+	if err := trimWAL(path); err != nil {
+		t.Fatal(err)
+	}
+	if old, _ := filepath.Glob(path + ".*"); len(old) != 2 {
+		t.Errorf("the old files are %v", old)
+	}
+	rest, found, err := wal.SearchForEndHeight(last, new(consensus.WALSearchOptions))
+	if !found {
+		t.Fatal("the end of the last height is lost: ", err)
+	}
+	if err := errors.Join(err, rest.Close(), wal.Group().Head.Close()); err != nil {
+		t.Error(err)
 	}
 }
