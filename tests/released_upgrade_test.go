@@ -32,6 +32,19 @@ func TestReleasedChainIsUpgradedUnderLoad(t *testing.T) {
 	before := old.wants(t, authz.Reserved, "reserve", grant, "--key", "alice")
 	old.wants(t, authz.Reserved, "status", before.Tx.String(), "--receipt", "before.receipt")
 
+	// The admins also list a node that is no validator, and stays on the release.
+	watcherHome, _, watcherURL := released.newNodeHome(t, "watcher")
+	expect(t, 0, watcherHome, "join", c.home)
+	watching, err := launch(command(t.Context(), watcherHome, "start"))
+	check(t, err)
+	check(t, watching.awaitReady())
+	listNodes := func(urls ...string) {
+		config := c.Client
+		config.Nodes = urls
+		check(t, os.WriteFile(filepath.Join(c.home, "client.toml"), config.Encode(), 0o644))
+	}
+	listNodes(append([]string{watcherURL}, c.Client.Nodes...)...)
+
 	w := newWorkload(m, faultSeed(t))
 	var upgrade client.Result
 	w.during(func() {
@@ -40,12 +53,16 @@ func TestReleasedChainIsUpgradedUnderLoad(t *testing.T) {
 		w.progress(20)
 		current.install(t, c.home)
 		var out output
-		if upgrade, out = c.change("upgrade"); upgrade.Outcome != authz.Governed || strings.Contains(out.stderr, "warning") {
+		if upgrade, out = c.change("upgrade"); upgrade.Outcome != authz.Governed {
 			t.Fatal(out)
 		}
+		c.wantStragglers(out)
+		mentions(t, out.stderr, "warning: "+watcherURL+" supports only protocol 1")
 		w.progress(40)
 	})
 	w.verify()
+	mentions(t, failure(t, watching), "breaks the rules")
+	listNodes(c.Client.Nodes...)
 	c.wantSwitch(upgrade.Height + 1)
 	old.wants(t, authz.Governed, "status", upgrade.Tx.String())
 
@@ -173,17 +190,23 @@ func (c *council) wantStragglers(out output, nodes ...int) {
 	}
 }
 
-// fails waits until a node ends by itself with exit code 1, and returns its error.
+// fails is failure for a validator.
 func (c *cluster) fails(i int) string {
 	c.t.Helper()
-	p := c.procs[i]
-	eventually(c.t, fmt.Sprintf("node %d stops", i), p.exited)
+	said := failure(c.t, c.procs[i])
 	c.procs[i] = nil
+	return said
+}
+
+// failure waits until a node ends by itself with exit code 1, and returns its error.
+func failure(t *testing.T, p *process) string {
+	t.Helper()
+	eventually(t, "the node stops", p.exited)
 	_, said, found := strings.Cut("\n"+p.printed(), "\nerror: ")
 	if p.cmd.ProcessState.ExitCode() != 1 || !found {
-		c.t.Fatalf("node %d ends with %s:\n%s", i, p.cmd.ProcessState, p.printed())
+		t.Fatalf("the node ends with %s:\n%s", p.cmd.ProcessState, p.printed())
 	}
-	c.t.Logf("node %d says: %s", i, said)
+	t.Log("the node says:", said)
 	return said
 }
 
