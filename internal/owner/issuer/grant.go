@@ -1,9 +1,11 @@
 package issuer
 
 import (
+	"context"
 	"crypto/ed25519"
 	"errors"
 	"fmt"
+	"iter"
 	"slices"
 
 	"github.com/fairbind/fairbind/client"
@@ -62,6 +64,19 @@ func (p *Policy) Find(agent ed25519.PublicKey, resource, action string) (Permiss
 	}
 	g := &p.grants[allowed[0]]
 	return Permission{g.ResourceID(), g.Ceiling, p, allowed[0]}, nil
+}
+
+// Allowed yields the permissions of an agent that the rules allow, until the
+// context ends. Each has no witness, and the capacity as its ceiling.
+func (p *Policy) Allowed(ctx context.Context, agent ed25519.PublicKey) iter.Seq[client.Grant] {
+	return func(yield func(client.Grant) bool) {
+		for _, i := range p.places[place{string(agent), ""}] {
+			g := p.grants[i]
+			if ctx.Err() != nil || (judge(p.File.Rules, p.names[string(agent)], g.Action, g.Resource) == nil && !yield(g)) {
+				return
+			}
+		}
+	}
 }
 
 // Ceiling returns the ceiling to attest when some units are taken and the

@@ -94,17 +94,21 @@ type Rotation struct {
 // If it has not, the result is the current epoch's, marked as a repeat. The
 // policy is nil unless the outcome is a success.
 func (o Owner) Publish(ctx context.Context, file *policyfile.File, key ed25519.PrivateKey) (*Policy, client.Result, error) {
-	p, result, err := o.Rotate(ctx, file, key, Rotation{})
+	return o.Rotate(ctx, file, key, Rotation{})
+}
+
+// Rotate is Publish with a change of keys.
+func (o Owner) Rotate(ctx context.Context, file *policyfile.File, key ed25519.PrivateKey, r Rotation) (*Policy, client.Result, error) {
+	p, result, err := o.rotate(ctx, file, key, r)
 	if p != nil && o.Progress != nil {
-		for _, line := range warnings(file) {
-			o.Progress(line)
+		for _, line := range Warnings(file) {
+			o.Progress("warning: " + line)
 		}
 	}
 	return p, result, err
 }
 
-// Rotate is Publish with a change of keys.
-func (o Owner) Rotate(ctx context.Context, file *policyfile.File, key ed25519.PrivateKey, r Rotation) (*Policy, client.Result, error) {
+func (o Owner) rotate(ctx context.Context, file *policyfile.File, key ed25519.PrivateKey, r Rotation) (*Policy, client.Result, error) {
 	owner, rotates := ed25519.PublicKey(key[ed25519.SeedSize:]), r.Owner != nil || r.WitnessKey
 	last, receipt, err := o.Client.Epoch(ctx, file.Name)
 	switch {

@@ -9,6 +9,7 @@ import (
 	"github.com/cedar-policy/cedar-go"
 
 	"github.com/fairbind/fairbind/internal/attest/wire"
+	"github.com/fairbind/fairbind/internal/base/spelling"
 	"github.com/fairbind/fairbind/internal/owner/policyfile"
 )
 
@@ -16,6 +17,14 @@ import (
 // that matches denies it. If there is any permit, one must match. Cedar would
 // skip a rule that fails to evaluate, a forbid too; here that denies.
 func judge(rules policyfile.Rules, agent, action, resource string) error {
+	err := judgeAs(func(name string) string { return name }, rules, agent, action, resource)
+	if err == nil && rules.Retyped != nil {
+		err = judgeAs(spelling.Retyped, *rules.Retyped, agent, action, resource)
+	}
+	return err
+}
+
+func judgeAs(spell func(string) string, rules policyfile.Rules, agent, action, resource string) error {
 	if len(rules.Policies) == 0 {
 		return nil
 	}
@@ -24,9 +33,9 @@ func judge(rules policyfile.Rules, agent, action, resource string) error {
 		policies[cedar.PolicyID(strconv.Itoa(i+1))] = p
 	}
 	request := cedar.Request{
-		Principal: cedar.NewEntityUID("Agent", cedar.String(agent)),
-		Action:    cedar.NewEntityUID("Action", cedar.String(action)),
-		Resource:  cedar.NewEntityUID("Resource", cedar.String(resource)),
+		Principal: cedar.NewEntityUID("Agent", cedar.String(spell(agent))),
+		Action:    cedar.NewEntityUID("Action", cedar.String(spell(action))),
+		Resource:  cedar.NewEntityUID("Resource", cedar.String(spell(resource))),
 	}
 	decision, why := cedar.Authorize(policies, cedar.EntityMap{
 		request.Principal: {UID: request.Principal, Attributes: rules.Agents[agent]},

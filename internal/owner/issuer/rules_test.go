@@ -88,3 +88,36 @@ func TestMistakesInRulesNameTheirLine(t *testing.T) {
 		}
 	}
 }
+
+func TestPastedCharactersCannotDefeatAForbid(t *testing.T) {
+	forbid := func(condition string) string {
+		return `forbid(principal, action, resource) when { ` + condition + ` };`
+	}
+	for _, tc := range []struct {
+		rules, attributes string
+		denied            bool
+	}{
+		{forbid(`principal.team == "outside staff"`), "team: outside\u00a0staff", true},
+		{forbid("principal.team == \"outside\u202fstaff\""), "team: outside staff", true},
+		{forbid(`principal.team like "on-call*"`), "team: \u200eon\u2011call 2", true},
+		{forbid(`principal.hr.teams.contains("temps")`), "hr: {teams: [temps\u200b]}", true},
+		{forbid(`principal has temp`), "te\u00admp: true", true},
+		{forbid("principal == Agent::\"ali\u200bce\""), "a: b", true},
+		{forbid(`principal.team == "outside staff"`), "team: inside\u00a0staff", false},
+		// The second reading never allows what the first denies.
+		{`permit(principal, action, resource) when { principal.team == "staff" };`, "team: sta\u200bff", true},
+		{forbid(`principal.team like "*\u{200b}*"`), "team: staff", false},
+		{`permit(principal, action, resource) when { principal.team == "a\u{a0}b" };`, "team: a\u00a0b", false},
+	} {
+		f, err := withRules(tc.rules, "level: 3", tc.attributes)
+		check(t, err)
+		p := compile(t, "chain", f, Secret{1}, 1)
+		if _, err = p.Grant(alice, "prod", ""); errors.Is(err, ErrDenied) != tc.denied {
+			t.Errorf("%+q with %+q: got %v", tc.rules, tc.attributes, err)
+		}
+		f.Rules.Retyped = nil
+		if !bytes.Equal(p.Epoch(alice).Commitment, compile(t, "chain", f, Secret{1}, 1).Epoch(alice).Commitment) {
+			t.Errorf("the second reading of %+q changes the commitment", tc.rules)
+		}
+	}
+}

@@ -2,6 +2,7 @@ package issuer
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/fairbind/fairbind/internal/owner/policyfile"
 	"github.com/fairbind/fairbind/internal/remote/route"
@@ -9,10 +10,11 @@ import (
 
 const maxWarnings = 10
 
-// warnings name the actions that a broader one gets around. A gateway sees only
-// the action of the grant in hand, so it cannot prefer the narrower.
-func warnings(file *policyfile.File) []string {
-	var actions, lines []string
+// Warnings are the file's own, and then the actions that a broader one gets around.
+// A gateway sees only the action of the grant in hand, so it cannot prefer the narrower.
+func Warnings(file *policyfile.File) []string {
+	var actions []string
+	lines := slices.Clone(file.Warnings)
 	resources := map[string]string{}
 	for _, r := range file.Resources {
 		for _, allowed := range r.Allow {
@@ -23,11 +25,11 @@ func warnings(file *policyfile.File) []string {
 	}
 	covers := route.Covers(actions)
 	for _, c := range covers[:min(len(covers), maxWarnings)] {
-		lines = append(lines, fmt.Sprintf("warning: %q on %q covers %q on %q: whoever holds the first can make the second's requests, whatever its limits and rules",
+		lines = append(lines, fmt.Sprintf("%q on %q covers %q on %q: whoever holds the first can make the second's requests, whatever its limits and rules",
 			c.Broad, resources[c.Broad], c.Narrow, resources[c.Narrow]))
 	}
 	if more := len(covers) - maxWarnings; more > 0 {
-		lines = append(lines, fmt.Sprintf("warning: broader actions cover %d more", more))
+		lines = append(lines, fmt.Sprintf("broader actions cover %d more", more))
 	}
 	return lines
 }

@@ -42,6 +42,9 @@ type File struct {
 	Agents    map[string]ed25519.PublicKey // no two share a key
 	Resources []Resource                   // sorted by Name
 	Rules     Rules                        // empty without "rules"
+	// Warnings name, by line, what is valid and cannot mean what was meant. They
+	// have no part in the commitment.
+	Warnings []string
 }
 
 // A Resource is what agents compete for.
@@ -95,9 +98,11 @@ func parseText(name string, text []byte) (*File, error) {
 	if err != nil {
 		return nil, userfile.InFile(name, err)
 	}
-	file, err := readPolicy(root)
+	d := doubts{}
+	file, err := d.readPolicy(root)
 	if err != nil {
 		return nil, userfile.InFile(name, err)
 	}
+	file.Warnings = d.lines(name)
 	return file, nil
 }

@@ -81,39 +81,51 @@ func mustParse(t *testing.T, text string) *File {
 	return file
 }
 
+// withoutWarnings is for the sample, whose rocket no request spells so.
+func withoutWarnings(file *File) *File {
+	file.Warnings = nil
+	return file
+}
+
 var variants = map[string]string{
-	"clean":             sampleYAML,
-	"byte-order mark":   "\uFEFF" + sampleYAML,
-	"CRLF":              editYAML("\n", "\r\n"),
-	"CR":                editYAML("\n", "\r"),
-	"UTF-16 by Notepad": toUTF16(binary.LittleEndian, "\uFEFF"+editYAML("\n", "\r\n")),
-	"UTF-16 unmarked":   toUTF16(binary.BigEndian, sampleYAML),
-	"trailing space":    editYAML("\n", " \t\n"),
-	"blank lines":       editYAML("\n", "\n  \n"),
-	"no last newline":   strings.TrimSpace(sampleYAML),
-	"document markers":  "# ops\n---\n" + sampleYAML + "...\n",
-	"empty document":    sampleYAML + "---\n",
-	"NFD, once":         editYAML("zoé:", "zoe\u0301:"),
-	"upper-case key":    editYAML(keyA, strings.ToUpper(keyA)),
-	"single agent":      editYAML("[alice]", "alice"),
-	"repeated agent":    editYAML("[alice]", "[alice, alice]"),
-	"repeated rule":     sampleYAML + "      - {agents: alice, action: POST /v1/🚀}\n",
-	"grouped digits":    editYAML("1000", "1_000"),
-	"quoted values":     editYAML("1000", `"1000"`, "30s", "'0.5m'"),
-	"block text":        editYAML("POST /v1/chat", "|\n          POST /v1/chat"),
-	"aliases":           editYAML("[alice]", "[&a alice]", "zoé, alice", "zoé, *a"),
-	"merge key":         editYAML("- agents: [alice]", "- &r\n        agents: [alice]", "- agents: [zoé", "- <<: *r\n        agents: [zoé"),
-	"merge list":        editYAML("capacity: 1000", "<<: [{capacity: 1000, hold: 1s}, {capacity: 2}]"),
-	"JSON":              sampleJSON,
-	"JSON in UTF-16":    toUTF16(binary.LittleEndian, "\uFEFF"+sampleJSON),
-	"JSON with tabs":    "\t" + editJSON("  ", "\t", ": ", "\n\t:"),
-	"JSON escapes":      editJSON("/", `\/`, "é", `\u00e9`, "🚀", `\ud83d\ude80`),
+	"clean":              sampleYAML,
+	"byte-order mark":    "\uFEFF" + sampleYAML,
+	"CRLF":               editYAML("\n", "\r\n"),
+	"CR":                 editYAML("\n", "\r"),
+	"UTF-16 by Notepad":  toUTF16(binary.LittleEndian, "\uFEFF"+editYAML("\n", "\r\n")),
+	"UTF-16 unmarked":    toUTF16(binary.BigEndian, sampleYAML),
+	"trailing space":     editYAML("\n", " \t\n"),
+	"blank lines":        editYAML("\n", "\n  \n"),
+	"no last newline":    strings.TrimSpace(sampleYAML),
+	"document markers":   "# ops\n---\n" + sampleYAML + "...\n",
+	"empty document":     sampleYAML + "---\n",
+	"NFD, once":          editYAML("zoé:", "zoe\u0301:"),
+	"upper-case key":     editYAML(keyA, strings.ToUpper(keyA)),
+	"single agent":       editYAML("[alice]", "alice"),
+	"repeated agent":     editYAML("[alice]", "[alice, alice]"),
+	"repeated rule":      sampleYAML + "      - {agents: alice, action: POST /v1/🚀}\n",
+	"grouped digits":     editYAML("1000", "1_000"),
+	"Helm's float":       editYAML("1000", "1e+03"),
+	"Python's float":     editJSON("1000", "1000.0"),
+	"hold in words":      editYAML("30s", "30 seconds"),
+	"key with 0x":        editYAML(keyA, "0x"+keyA),
+	"x-defaults":         "x-defaults: &d {hold: 30s}\n.team: &t [alice]\n" + editYAML("hold: 30s", "<<: *d", "[alice]", "*t"),
+	"JSON with a schema": editJSON(`"policy"`, `"$schema": "policy.schema.json", "policy"`),
+	"quoted values":      editYAML("1000", `"1000"`, "30s", "'0.5m'"),
+	"block text":         editYAML("POST /v1/chat", "|\n          POST /v1/chat"),
+	"aliases":            editYAML("[alice]", "[&a alice]", "zoé, alice", "zoé, *a"),
+	"merge key":          editYAML("- agents: [alice]", "- &r\n        agents: [alice]", "- agents: [zoé", "- <<: *r\n        agents: [zoé"),
+	"merge list":         editYAML("capacity: 1000", "<<: [{capacity: 1000, hold: 1s}, {capacity: 2}]"),
+	"JSON":               sampleJSON,
+	"JSON in UTF-16":     toUTF16(binary.LittleEndian, "\uFEFF"+sampleJSON),
+	"JSON with tabs":     "\t" + editJSON("  ", "\t", ": ", "\n\t:"),
+	"JSON escapes":       editJSON("/", `\/`, "é", `\u00e9`, "🚀", `\ud83d\ude80`),
 }
 
 func TestFilesAsPeopleSaveThem(t *testing.T) {
 	for name, text := range variants {
 		t.Run(name, func(t *testing.T) {
-			if got := mustParse(t, text); !reflect.DeepEqual(got, sample) {
+			if got := withoutWarnings(mustParse(t, text)); !reflect.DeepEqual(got, sample) {
 				t.Errorf("got %+v\nwant %+v", got, sample)
 			}
 		})
@@ -172,7 +184,7 @@ var mistakes = []struct{ text, want string }{
 	{editYAML("capacity", "budget"), `8: unknown key "budget" in resource "tokens"; expected the keys capacity, hold, allow`},
 	{editYAML("1000", ""), `8: "capacity" has no value`},
 	{editYAML("30s", "30"), `9: invalid hold "30"`},
-	{editYAML("30s", "1d"), `9: invalid hold "1d"`},
+	{editYAML("30s", "1 month"), `9: invalid hold "1 month"`},
 	{editYAML("30s", "0s"), `9: hold "0s" is not between 1ms and 8760h`},
 	{editYAML("30s", "8760h1ms"), `9: hold "8760h1ms" is not between`},
 	{editYAML("30s", "1.5ms"), `9: hold "1.5ms" is not a whole number`},
@@ -198,7 +210,7 @@ var mistakes = []struct{ text, want string }{
 	{editJSON("🚀", `\ud83d`), "5: action \"POST /v1/\uFFFD\" has a character lost"},
 	{editJSON("last-call", "tokens"), `6: duplicate key "tokens", first on line 5`},
 	{editJSON("1000", "null"), `6: "capacity" has no value`},
-	{editJSON("1000", "1e3"), `6: invalid capacity "1e3"`},
+	{editJSON("1000", "1e-3"), `6: invalid capacity "1e-3"`},
 	{editJSON(`["alice"]`, `["carol"]`), `7: unknown agent "carol"`},
 	{sampleJSON + "{}", `10: invalid JSON`},
 }
@@ -219,7 +231,7 @@ func wantError(t *testing.T, text, want string) {
 }
 
 func TestCapacityIsAPlainNumber(t *testing.T) {
-	for _, text := range strings.Fields("0 -1 +1 1.5 1.000 1e3 1,000 010 0x10 1_ 1__0 1k 4611686018427387905 18446744073709551616") {
+	for _, text := range strings.Fields("0 -1 +1 1.5 1.000 1.0005e3 1,000 010 0x10 1_ 1__0 1k 4611686018427387905 18446744073709551616") {
 		wantError(t, editYAML("1000", text), fmt.Sprintf("ops.yaml:8: invalid capacity %q", text))
 	}
 	if got := mustParse(t, editJSON("1000", "4611686018427387903")).Resources[1].Capacity; got != MaxCapacity-1 {
@@ -232,7 +244,7 @@ func TestLoad(t *testing.T) {
 	if err := os.WriteFile("ops.yaml", []byte(variants["UTF-16 by Notepad"]), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	if got, err := Load("ops.yaml"); err != nil || !reflect.DeepEqual(got, sample) {
+	if got, err := Load("ops.yaml"); err != nil || !reflect.DeepEqual(withoutWarnings(got), sample) {
 		t.Errorf("got %+v, %v", got, err)
 	}
 }

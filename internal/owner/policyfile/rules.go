@@ -11,6 +11,7 @@ import (
 	"go.yaml.in/yaml/v3"
 	"golang.org/x/text/unicode/norm"
 
+	"github.com/fairbind/fairbind/internal/base/spelling"
 	"github.com/fairbind/fairbind/internal/base/userfile"
 )
 
@@ -25,6 +26,9 @@ type Rules struct {
 	Policies cedar.PolicyList
 	// Agents and Resources hold the hidden attributes, by name.
 	Agents, Resources map[string]cedar.Record
+	// Retyped, if set, is a second reading that must allow as well: the rules and
+	// attributes after spelling.Retyped. So a no-break space cannot defeat a forbid.
+	Retyped *Rules
 }
 
 var cedarPosition = regexp.MustCompile(`<input>:(\d+):\d+`)
@@ -40,8 +44,7 @@ func readRules(n *yaml.Node, witness string) (cedar.PolicyList, error) {
 	if len(v.Value) > MaxRulesBytes {
 		return nil, errorAt(n, `"rules" are over the limit of %s`, userfile.Size(MaxRulesBytes))
 	}
-	// Names and attributes are in NFC, and a forbid in another form would miss them.
-	text := norm.NFC.String(v.Value)
+	text := rulesText(v)
 	policies, err := cedar.NewPolicyListFromBytes("", []byte(text))
 	if err != nil {
 		var within int
@@ -59,13 +62,19 @@ func readRules(n *yaml.Node, witness string) (cedar.PolicyList, error) {
 	return policies, nil
 }
 
-// ruleError is for a line of the rules' text. Only a literal block keeps the file's lines.
-func ruleError(rules *yaml.Node, within int, format string, args ...any) error {
-	line := rules.Line
+// rulesText is in NFC, as names and attributes are: a forbid in another form would miss them.
+func rulesText(rules *yaml.Node) string { return norm.NFC.String(rules.Value) }
+
+// ruleLine places a line of the rules' text. Only a literal block keeps the file's lines.
+func ruleLine(rules *yaml.Node, within int) int {
 	if rules.Style == yaml.LiteralStyle {
-		line += within
+		return rules.Line + within
 	}
-	return &userfile.LineError{Line: line, Err: fmt.Errorf(format, args...)}
+	return rules.Line
+}
+
+func ruleError(rules *yaml.Node, within int, format string, args ...any) error {
+	return &userfile.LineError{Line: ruleLine(rules, within), Err: fmt.Errorf(format, args...)}
 }
 
 // cedarToken matches a string, a comment, or the type in `T::"id"` and `is T`.
@@ -87,41 +96,43 @@ func checkRules(rules *yaml.Node, text string) error {
 }
 
 // addAttributes reads the "attributes" of an agent or a resource, if it has any.
-func addAttributes(to map[string]cedar.Record, name string, n *yaml.Node) (err error) {
+func (d doubts) addAttributes(to map[string]cedar.Record, name string, n *yaml.Node) (err error) {
 	if n != nil {
-		to[name], err = readRecord(n, `"attributes"`, 1)
+		to[name], err = d.readRecord(n, `"attributes"`, 1)
 	}
 	return err
 }
 
-func readRecord(n *yaml.Node, what string, depth int) (cedar.Record, error) {
+func (d doubts) readRecord(n *yaml.Node, what string, depth int) (cedar.Record, error) {
 	list, err := entries(n, what, `lines of "name: value"`)
 	if err != nil {
 		return cedar.Record{}, err
 	}
 	values := cedar.RecordMap{}
 	for _, e := range list {
-		if values[cedar.String(e.name)], err = readAttribute(e.value, "attribute "+quote(e.name), depth); err != nil {
+		d.text(e.key.Line, "attribute", e.name)
+		if values[cedar.String(e.name)], err = d.readAttribute(e.value, "attribute "+quote(e.name), depth); err != nil {
 			return cedar.Record{}, err
 		}
 	}
 	return cedar.NewRecord(values), nil
 }
 
-var integer = regexp.MustCompile(`^(0|-?[1-9][0-9]*)$`)
+// integer leaves out 1e5 and 2.0, which may be a hash and a version.
+var integer = regexp.MustCompile(`^-?[0-9]+$|e\+`)
 
 // readAttribute takes true, false and whole numbers as such, unless quoted.
-func readAttribute(n *yaml.Node, what string, depth int) (cedar.Value, error) {
+func (d doubts) readAttribute(n *yaml.Node, what string, depth int) (cedar.Value, error) {
 	v := resolve(n)
 	switch {
 	case depth > MaxAttributeDepth:
 		return nil, errorAt(n, "%s is nested deeper than the limit of %d", what, MaxAttributeDepth)
 	case v.Kind == yaml.MappingNode:
-		return readRecord(n, what, depth+1)
+		return d.readRecord(n, what, depth+1)
 	case v.Kind == yaml.SequenceNode:
 		var members []cedar.Value
 		for _, item := range v.Content {
-			member, err := readAttribute(item, what, depth+1)
+			member, err := d.readAttribute(item, what, depth+1)
 			if err != nil {
 				return nil, err
 			}
@@ -133,8 +144,8 @@ func readAttribute(n *yaml.Node, what string, depth int) (cedar.Value, error) {
 	case v.Tag == "!!bool":
 		return cedar.Boolean(strings.EqualFold(v.Value, "true")), nil
 	case v.Tag == "!!int" || v.Tag == "!!float":
-		number, err := strconv.ParseInt(v.Value, 10, 64)
-		if err != nil || !integer.MatchString(v.Value) {
+		number, ok := spelling.Whole(v.Value)
+		if !ok || !integer.MatchString(v.Value) {
 			return nil, errorAt(n, "%s is %s; write a plain whole number, or put it in quotes if it is text", what, quote(v.Value))
 		}
 		return cedar.Long(number), nil
@@ -143,6 +154,7 @@ func readAttribute(n *yaml.Node, what string, depth int) (cedar.Value, error) {
 	if v.Style == 0 && ambiguousWord.MatchString(v.Value) {
 		return nil, errorAt(n, "%s is %s; write true or false, or put it in quotes if it is text", what, quote(v.Value))
 	}
+	d.text(n.Line, "the value", Normalize(v.Value))
 	return cedar.String(Normalize(v.Value)), nil
 }
 

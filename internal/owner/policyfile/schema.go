@@ -13,12 +13,13 @@ import (
 
 	"github.com/fairbind/fairbind/internal/base/keyring"
 	"github.com/fairbind/fairbind/internal/base/spelling"
+	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 )
 
 // readPolicy never takes a missing or blank "resources" or "allow" for an
 // empty one: publishing a file that was cut short there would revoke grants.
-func readPolicy(root *yaml.Node) (*File, error) {
-	values, err := fields(root, "the policy", "policy", "witness", "agents", "resources", "rules")
+func (d doubts) readPolicy(root *yaml.Node) (*File, error) {
+	values, err := fields(withoutExtensions(root), "the policy", "policy", "witness", "agents", "resources", "rules")
 	if err != nil {
 		return nil, err
 	}
@@ -36,24 +37,44 @@ func readPolicy(root *yaml.Node) (*File, error) {
 		return nil, err
 	}
 	rules := Rules{Agents: map[string]cedar.Record{}, Resources: map[string]cedar.Record{}}
-	if file.Agents, err = readAgents(values["agents"], rules.Agents); err != nil {
+	if file.Agents, err = d.readAgents(values["agents"], rules.Agents); err != nil {
 		return nil, err
 	}
-	r := resourceReader{agents: file.Agents, attributes: rules.Resources}
+	r := resourceReader{doubts: d, agents: file.Agents, attributes: rules.Resources}
 	if file.Resources, err = r.resources(values["resources"]); err != nil {
 		return nil, err
 	}
 	if values["rules"] != nil {
-		rules.Policies, err = readRules(values["rules"], file.Witness)
+		if rules.Policies, err = readRules(values["rules"], file.Witness); err != nil {
+			return nil, err
+		}
+		rules.Retyped = retyped(rulesText(resolve(values["rules"])), rules)
 		file.Rules = rules
+		d.rules(resolve(values["rules"]), file)
 	} else if len(rules.Agents)+len(rules.Resources) > 0 {
 		err = errorAt(root, `there are "attributes", but no "rules" to read them; is the file cut short?`)
 	}
 	return file, err
 }
 
+// withoutExtensions drops the top-level keys that only hold anchors: "x-name" as in
+// Compose, and ".name" as in GitLab. "$schema" is for editors.
+func withoutExtensions(root *yaml.Node) *yaml.Node {
+	if root.Kind != yaml.MappingNode {
+		return root
+	}
+	rest := *root
+	rest.Content = nil
+	for pair := range slices.Chunk(root.Content, 2) {
+		if key := pair[0].Value; !strings.HasPrefix(key, "x-") && !strings.HasPrefix(key, ".") && key != "$schema" {
+			rest.Content = append(rest.Content, pair...)
+		}
+	}
+	return &rest
+}
+
 // agentKey returns the key of an agent, which is written alone or with attributes.
-func agentKey(e entry, attributes map[string]cedar.Record) (*yaml.Node, error) {
+func (d doubts) agentKey(e entry, attributes map[string]cedar.Record) (*yaml.Node, error) {
 	if resolve(e.value).Kind != yaml.MappingNode {
 		return e.value, nil
 	}
@@ -64,10 +85,10 @@ func agentKey(e entry, attributes map[string]cedar.Record) (*yaml.Node, error) {
 	if values["key"] == nil {
 		return nil, errorAt(e.key, `missing key "key" in agent %q`, e.name)
 	}
-	return values["key"], addAttributes(attributes, e.name, values["attributes"])
+	return values["key"], d.addAttributes(attributes, e.name, values["attributes"])
 }
 
-func readAgents(n *yaml.Node, attributes map[string]cedar.Record) (map[string]ed25519.PublicKey, error) {
+func (d doubts) readAgents(n *yaml.Node, attributes map[string]cedar.Record) (map[string]ed25519.PublicKey, error) {
 	agents := map[string]ed25519.PublicKey{}
 	if n == nil {
 		return agents, nil
@@ -81,7 +102,8 @@ func readAgents(n *yaml.Node, attributes map[string]cedar.Record) (map[string]ed
 		if err := checkText(e.key, "agent name", e.name, MaxNameBytes); err != nil {
 			return nil, err
 		}
-		if e.value, err = agentKey(e, attributes); err != nil {
+		d.text(e.key.Line, "agent name", e.name)
+		if e.value, err = d.agentKey(e, attributes); err != nil {
 			return nil, err
 		}
 		text, err := scalar(e.value, fmt.Sprintf("the public key of agent %q", e.name))
@@ -101,6 +123,7 @@ func readAgents(n *yaml.Node, attributes map[string]cedar.Record) (map[string]ed
 }
 
 type resourceReader struct {
+	doubts
 	agents      map[string]ed25519.PublicKey
 	attributes  map[string]cedar.Record
 	permissions int // in the resources read so far
@@ -125,6 +148,7 @@ func (r *resourceReader) resource(e entry) (Resource, error) {
 	if err := checkText(e.key, "resource name", e.name, MaxNameBytes); err != nil {
 		return Resource{}, err
 	}
+	r.text(e.key.Line, "resource name", e.name)
 	values, err := fields(e.value, fmt.Sprintf("resource %q", e.name), "capacity", "hold", "allow", "attributes")
 	if err != nil {
 		return Resource{}, err
@@ -142,7 +166,7 @@ func (r *resourceReader) resource(e entry) (Resource, error) {
 	if resource.Allow, err = r.allow(values["allow"]); err != nil {
 		return Resource{}, err
 	}
-	return resource, addAttributes(r.attributes, e.name, values["attributes"])
+	return resource, r.addAttributes(r.attributes, e.name, values["attributes"])
 }
 
 func (r *resourceReader) allow(n *yaml.Node) ([]Permission, error) {
@@ -180,6 +204,9 @@ func (r *resourceReader) addRule(allowed map[Permission]bool, rule *yaml.Node) e
 	}
 	if err := checkText(values["action"], "action", action, MaxActionBytes); err != nil {
 		return err
+	}
+	if err := gatewayapi.DoubtRoute(action); err != nil {
+		r.add(values["action"].Line, "action %s will match no request at a gateway: %v", quote(action), err)
 	}
 	if resolve(values["agents"]).Tag == nullTag {
 		return wrongKind(values["agents"], `"agents"`, "a list of names, as in [alice, bob]")

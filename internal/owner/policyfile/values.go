@@ -3,7 +3,6 @@ package policyfile
 import (
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 	"unicode"
@@ -15,12 +14,7 @@ import (
 
 const noBreakSpace = '\u00A0'
 
-var (
-	policyName = regexp.MustCompile(`^[a-z0-9][a-z0-9._-]*$`)
-	// A leading zero is octal to some YAML readers, and "1,000" and "1.000"
-	// depend on the country.
-	wholeNumber = regexp.MustCompile(`^[1-9][0-9]*(_[0-9]+)*$`)
-)
+var policyName = regexp.MustCompile(`^[a-z0-9][a-z0-9._-]*$`)
 
 func readPolicyName(n *yaml.Node) (string, error) {
 	name, err := scalar(n, `"policy"`)
@@ -56,11 +50,11 @@ func readCapacity(n *yaml.Node) (uint64, error) {
 	if err != nil {
 		return 0, err
 	}
-	capacity, err := strconv.ParseUint(strings.ReplaceAll(text, "_", ""), 10, 64)
-	if err != nil || capacity > MaxCapacity || !wholeNumber.MatchString(text) {
-		return 0, errorAt(n, "invalid capacity %s: write a plain whole number from 1 to %d, as in 1000 or 1_000, with no sign, point, comma, exponent or leading zero", quote(text), MaxCapacity)
+	capacity, ok := spelling.Whole(text)
+	if !ok || capacity < 1 || uint64(capacity) > MaxCapacity {
+		return 0, errorAt(n, "invalid capacity %s: write a whole number from 1 to %d, as in 1000, 1_000 or 1e3, with no sign, comma, point between thousands or leading zero", quote(text), MaxCapacity)
 	}
-	return capacity, nil
+	return uint64(capacity), nil
 }
 
 func readHold(n *yaml.Node) (time.Duration, error) {
@@ -71,10 +65,10 @@ func readHold(n *yaml.Node) (time.Duration, error) {
 	if err != nil {
 		return 0, err
 	}
-	hold, err := time.ParseDuration(text)
+	hold, err := spelling.Duration(text)
 	switch {
 	case err != nil:
-		return 0, errorAt(n, "invalid hold %s: write a number and a unit (ms, s, m or h), as in 30s or 1h30m, up to %dh", quote(text), MaxHold/time.Hour)
+		return 0, errorAt(n, "invalid hold %s: %w", quote(text), err)
 	case hold < MinHold || hold > MaxHold:
 		return 0, errorAt(n, "hold %s is not between %v and %dh; leave it out for reservations that never lapse", quote(text), MinHold, MaxHold/time.Hour)
 	case hold%time.Millisecond != 0:

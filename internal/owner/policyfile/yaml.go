@@ -120,6 +120,8 @@ func syntaxHint(line string) string {
 		return "indent with spaces, not tabs"
 	case strings.HasPrefix(line, "```"):
 		return "remove the Markdown code fence"
+	case strings.Contains(line, "/{"):
+		return "inside brackets or braces, put an action with a {parameter} in quotes"
 	case strings.ContainsRune(line, noBreakSpace):
 		return "the line has a no-break space, type a plain one"
 	}

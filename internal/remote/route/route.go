@@ -16,15 +16,16 @@ func Of(method string, u *url.URL) (string, error) {
 	if path == "" {
 		path = "/"
 	}
-	lower := strings.ToLower(path)
-	hides := func(text string) bool { return strings.Contains(lower, text) }
-	segments := strings.Split(path, "/")
+	// An encoded slash must be harmless also to a server that decodes it.
+	decoded := strings.ReplaceAll(strings.ToLower(path), "%2f", "/")
+	hides := func(text string) bool { return strings.Contains(decoded, text) }
+	segments := strings.Split(decoded, "/")
 	switch {
 	case u.Opaque != "" || path[0] != '/':
 		return "", errors.New("the path does not start with a slash")
 	case slices.Contains(segments, ".") || slices.Contains(segments, "..") ||
-		slices.ContainsFunc([]string{"//", ";", `\`, "%2e", "%2f", "%5c", "%3b", "%25", "%00"}, hides):
-		return "", fmt.Errorf("the path %.100q has a dot segment, a doubled slash, a semicolon, or an encoded dot, slash or percent sign", path)
+		slices.ContainsFunc([]string{"//", ";", `\`, "%2e", "%5c", "%3b", "%25", "%00"}, hides):
+		return "", fmt.Errorf("the path %.100q has a dot segment, a doubled slash, a semicolon, a backslash, or an encoded dot or percent sign", path)
 	case needlessEscape(path) != "":
 		escape := needlessEscape(path)
 		return "", fmt.Errorf("the path %.100q has %s for a letter, a digit or one of -_~, which must be written plainly", path, escape)
@@ -50,31 +51,60 @@ func needlessEscape(path string) string {
 }
 
 // Match reports whether an action allows a request, as Of gives it. The method
-// and the path must be equal, except that a path ending in "/*" stands for all
-// below it. An action with a query needs that very query; one without takes any.
+// and the path must be equal, except that a parameter stands for part of one
+// segment, and a last "/*" for all below it. Neither stands for an encoded slash.
+// An action with a query needs that very query; one without takes any.
 func Match(action, request string) bool {
 	allowed, query, exact := strings.Cut(action, "?")
 	asked, given, _ := strings.Cut(request, "?")
 	if exact && query != given {
 		return false
 	}
-	if prefix, ok := strings.CutSuffix(allowed, "/*"); ok && strings.Contains(prefix, " ") {
-		return strings.HasPrefix(asked, prefix+"/")
+	// The method and the first slash rule most actions out, and cost no parsing.
+	if method, _, _ := strings.Cut(allowed, "/"); !strings.HasPrefix(asked, method) {
+		return false
 	}
-	return allowed == asked
+	return parse(allowed).matches(strings.Split(upperEscapes(asked), "/"))
 }
 
-// Narrower orders two actions that match one request: the more exact first.
-func Narrower(a, b string) int { return breadth(a) - breadth(b) }
+// Literal reports whether an action matches a request letter for letter, or by its
+// wildcard, with no encoded slash. A gateway of revision 0 knows no other match.
+func Literal(action, request string) bool {
+	allowed, _, _ := strings.Cut(action, "?")
+	asked, _, _ := strings.Cut(request, "?")
+	prefix, wild := strings.CutSuffix(allowed, "/*")
+	return !strings.Contains(upperEscapes(asked), encodedSlash) && (allowed == asked || (wild && strings.HasPrefix(asked, prefix+"/")))
+}
 
-func breadth(action string) int {
+// Unfilled returns a parameter of an action that a request repeats, where it
+// should have a value.
+func Unfilled(action, request string) string {
+	allowed, _, _ := strings.Cut(action, "?")
+	asked, _, _ := strings.Cut(request, "?")
+	asked, _ = url.PathUnescape(asked) // Of has checked the escapes
+	for _, name := range parameter.FindAllString(allowed, -1) {
+		if slices.Contains(parameter.FindAllString(asked, -1), name) {
+			return strings.TrimPrefix(name, "/")
+		}
+	}
+	return ""
+}
+
+// Narrower orders two actions that match one request: the more exact first. As
+// in most routers, the first segment in which they differ decides.
+func Narrower(a, b string) int { return slices.Compare(breadth(a), breadth(b)) }
+
+func breadth(action string) (ranks []int) {
 	path, _, exact := strings.Cut(action, "?")
-	n := -2 * len(path)
-	if strings.HasSuffix(path, "/*") {
-		n += 4
+	p := parse(path)
+	for _, s := range p.segments {
+		ranks = append(ranks, s.breadth())
+	}
+	if p.wild {
+		ranks = append(ranks, anyPath)
 	}
 	if exact {
-		n--
+		return append(ranks, 0)
 	}
-	return n
+	return append(ranks, 1)
 }
