@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 	"unicode/utf8"
@@ -18,6 +19,7 @@ import (
 	"golang.org/x/text/unicode/norm"
 
 	"github.com/fairbind/fairbind/authz"
+	"github.com/fairbind/fairbind/internal/base/address"
 	"github.com/fairbind/fairbind/internal/remote/authorityapi"
 	"github.com/fairbind/fairbind/internal/remote/route"
 )
@@ -56,32 +58,14 @@ func (c *Client) FetchGrant(ctx context.Context, key ed25519.PrivateKey, r Grant
 	return g, err
 }
 
-func checkAuthority(address string) error { return authorityapi.CheckURL(address) }
+func checkAuthority(url string) error { return authorityapi.CheckURL(url) }
 
 func (c *Client) fetchGrant(ctx context.Context, key ed25519.PrivateKey, r GrantRequest, height int64) (g *Grant, fits bool, err error) {
-	if err := checkAuthority(r.Authority); err != nil {
-		return nil, false, err
-	}
-	if len(key) != ed25519.PrivateKeySize {
-		return nil, false, errors.New("the request has no Ed25519 key")
-	}
-	// JSON would change other bytes, and so break the signature.
-	if !utf8.ValidString(r.Policy) || !utf8.ValidString(r.Resource) || !utf8.ValidString(r.Action) {
-		return nil, false, errors.New("the policy, the resource or the action is not UTF-8")
-	}
-	request := &authorityapi.Request{ChainID: c.trust.ChainID, Policy: r.Policy, Resource: r.Resource, Action: r.Action, Amount: cmp.Or(r.Amount, 1), Height: height}
-	open, err := request.Sign(key, time.Now())
-	if err != nil {
-		return nil, false, err
-	}
-	sealed, err := c.askAuthority(ctx, r.Authority, request)
-	if err != nil {
-		return nil, false, fmt.Errorf("asking the authority: %w", err)
-	}
-	answer, err := open(sealed)
+	request := &authorityapi.Request{Policy: r.Policy, Resource: r.Resource, Action: r.Action, Amount: cmp.Or(r.Amount, 1), Height: height}
+	answer, err := c.askAuthority(ctx, key, r.Authority, request)
 	switch {
 	case err != nil:
-		return nil, false, fmt.Errorf("asking the authority: %w", err)
+		return nil, false, err
 	case answer.Refusal == authorityapi.Spent:
 		return nil, false, ErrSpent
 	case answer.Refusal == authorityapi.Ambiguous:
@@ -106,21 +90,79 @@ func (c *Client) fetchGrant(ctx context.Context, key ed25519.PrivateKey, r Grant
 // normal spells a name as a policy file does.
 func normal(text string) string { return norm.NFC.String(strings.TrimSpace(text)) }
 
-// askAuthority waits out an authority that is busy or between two epochs.
-func (c *Client) askAuthority(ctx context.Context, address string, request *authorityapi.Request) ([]byte, error) {
+// A Permission is something for which an authority would give the agent a grant.
+type Permission struct {
+	Resource, Action string
+	// Budget is false for a one-shot resource.
+	Budget bool
+	// HoldMs is as in a Grant.
+	HoldMs uint64
+}
+
+// Permissions asks an authority what its policy allows the agent. The list is cut
+// at about 56 KiB, and more says whether it was.
+func (c *Client) Permissions(ctx context.Context, key ed25519.PrivateKey, authority, policy string) (list []Permission, more bool, err error) {
+	answer, err := c.askAuthority(ctx, key, authority, &authorityapi.Request{Policy: policy, List: true})
+	for _, p := range answer.Permissions {
+		list = append(list, Permission(p))
+	}
+	return list, answer.More, err
+}
+
+// askAuthority completes a request, signs it, and opens its answer.
+func (c *Client) askAuthority(ctx context.Context, key ed25519.PrivateKey, authority string, r *authorityapi.Request) (answer authorityapi.Answer, err error) {
+	if err := checkAuthority(authority); err != nil {
+		return answer, err
+	}
+	if len(key) != ed25519.PrivateKeySize {
+		return answer, errors.New("the request has no Ed25519 key")
+	}
+	// JSON would change other bytes, and so break the signature.
+	if !utf8.ValidString(r.Policy) || !utf8.ValidString(r.Resource) || !utf8.ValidString(r.Action) {
+		return answer, errors.New("the policy, the resource or the action is not UTF-8")
+	}
+	r.ChainID = c.trust.ChainID
+	open, err := r.Sign(key, time.Now())
+	if err != nil {
+		return answer, err
+	}
+	path := authorityapi.Path
+	if r.List {
+		path = authorityapi.ListPath
+	}
+	sealed, err := c.post(ctx, strings.TrimSuffix(authority, "/")+path, r)
+	if err == nil {
+		answer, err = open(sealed)
+	}
+	if err != nil {
+		return authorityapi.Answer{}, fmt.Errorf("asking the authority at %s: %w", address.Shown(authority), address.Cause(err))
+	}
+	return answer, nil
+}
+
+// passing are the statuses of an authority that is busy or between two epochs,
+// and of a proxy that limits its rate or finds it restarting.
+var passing = []int{http.StatusTooManyRequests, http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout}
+
+// post waits out what is passing. A request to an authority spends nothing.
+func (c *Client) post(ctx context.Context, url string, request *authorityapi.Request) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(ctx, c.timeout)
 	defer cancel()
 	body, err := json.Marshal(request)
 	if err != nil {
 		return nil, err
 	}
+	var refusal error
 	for wait := 50 * time.Millisecond; ; wait = min(2*wait, time.Second) {
-		req, err := http.NewRequestWithContext(ctx, http.MethodPost, strings.TrimSuffix(address, "/")+authorityapi.Path, bytes.NewReader(body))
+		req, err := http.NewRequestWithContext(ctx, http.MethodPost, url, bytes.NewReader(body))
 		if err != nil {
 			return nil, err
 		}
 		req.Header.Set("Content-Type", "application/json")
 		res, err := c.http.Do(req)
+		if err != nil && ctx.Err() != nil {
+			return nil, cmp.Or(refusal, err)
+		}
 		if err != nil {
 			return nil, err
 		}
@@ -128,8 +170,13 @@ func (c *Client) askAuthority(ctx context.Context, address string, request *auth
 		if res.Body.Close(); err != nil || res.StatusCode == http.StatusOK {
 			return data, err
 		}
-		if res.StatusCode != http.StatusServiceUnavailable || !pause(ctx, wait) {
-			return nil, fmt.Errorf("status %d: %.300q", res.StatusCode, bytes.TrimSpace(data))
+		// A proxy's page says no more than its status, and may repeat the URL.
+		refusal = fmt.Errorf("status %d (%s)", res.StatusCode, http.StatusText(res.StatusCode))
+		if !strings.Contains(res.Header.Get("Content-Type"), "html") {
+			refusal = fmt.Errorf("status %d: %.300q", res.StatusCode, bytes.TrimSpace(data))
+		}
+		if !slices.Contains(passing, res.StatusCode) || !pause(ctx, wait) {
+			return nil, refusal
 		}
 	}
 }

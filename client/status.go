@@ -88,6 +88,8 @@ func (c *Client) Status(ctx context.Context, g *Grant) (Status, error) {
 	status.judge()
 	if g.Authority != "" && (status.Refusal == authz.Exhausted || status.Refusal == authz.StaleWitness) {
 		status.Reason += ", unless the authority renews the grant"
+	} else if status.Refusal == authz.Exhausted {
+		status.Reason += "; if the capacity is hidden, the owner can make a grant with a higher --ceiling"
 	}
 	if reason, err := c.flaw(ctx, g, agent); err != nil {
 		return Status{}, err
@@ -95,6 +97,25 @@ func (c *Client) Status(ctx context.Context, g *Grant) (Status, error) {
 		status.Refusal, status.Reason = authz.BadWitness, reason
 	}
 	return status, nil
+}
+
+// Fate brings the result of an earlier reserve up to date. It returns the result of
+// the use or release that has settled the reservation, or Expired if its deadline
+// has passed by the local clock. Any other result comes back as it is.
+func (c *Client) Fate(ctx context.Context, r Result) (Result, error) {
+	if r.Outcome != authz.Reserved {
+		return r, nil
+	}
+	p, err := c.anyFact(ctx, authz.SettlementKey(r.Reservation[:]))
+	switch {
+	case err == nil:
+		return done(p, true), nil
+	case !errors.Is(err, ErrNotFound):
+		return r, err
+	case r.Deadline != "" && r.Deadline <= timeText(time.Now().UnixMilli()):
+		r.Outcome, r.Proven, r.Reason = authz.Expired, false, reasons[authz.Expired]
+	}
+	return r, nil
 }
 
 // holds proves the deadlines of open reservations, which come first to lapse first.

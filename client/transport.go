@@ -5,13 +5,12 @@ import (
 	"context"
 	"crypto/ed25519"
 	"crypto/sha256"
-	"encoding/hex"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"net/http"
-	"net/url"
 	"strings"
 
 	"golang.org/x/net/http/httpguts"
@@ -33,6 +32,16 @@ type Transport struct {
 	// Authority is the base URL of a "fairbind authority". Beside a Grant, it
 	// is where that is renewed.
 	Authority, Policy, Resource string
+	// Gateway is the gateway's base URL, such as https://example.com/guard. Without
+	// it, the gateway is sought at the root of a request's host, and then down its path.
+	Gateway string
+	// ProxyHeader is for a proxy in front of the gateway, and goes with every request.
+	// So do the user and password in a request's URL.
+	ProxyHeader http.Header
+	// StrictHeaders refuses a request with any header that the gateway would drop.
+	// Without it, only one that names an API's version or beta is refused, since
+	// libraries add many that an API can do without.
+	StrictHeaders bool
 	// Base reaches the gateway. Nil is http.DefaultTransport.
 	Base http.RoundTripper
 }
@@ -110,13 +119,15 @@ type call struct {
 	opts CallOptions
 	req  *http.Request
 
-	header         http.Header
-	request        string
-	terms          gatewayapi.Terms
-	body           []byte
-	grant, renewed *Grant
-	binding        ID
-	result         Result
+	// forProxy is the part of header that the request for the terms has too.
+	header, forProxy http.Header
+	bases            []string
+	request          string
+	terms            gatewayapi.Terms
+	body             []byte
+	grant, renewed   *Grant
+	binding          ID
+	result           Result
 }
 
 func (c *call) complete(e *CallError) *CallError {
@@ -152,7 +163,7 @@ func (c *call) base() http.RoundTripper {
 }
 
 // describe also checks what net/http would refuse only once the use is spent.
-func (c *call) describe() (err error) {
+func (c *call) describe() error {
 	switch u := c.req.URL; {
 	case c.Client == nil || len(c.Key) != ed25519.PrivateKeySize:
 		return errors.New("the transport needs a client and an Ed25519 key")
@@ -165,9 +176,18 @@ func (c *call) describe() (err error) {
 	case c.opts.Reservation != ID{} && c.opts.Amount != 0:
 		return errors.New("a reservation is used whole, so a call cannot also name an amount")
 	}
-	c.header = http.Header{}
+	c.header, c.forProxy = http.Header{}, http.Header{}
+	if user := c.req.URL.User; user != nil {
+		password, _ := user.Password()
+		(&http.Request{Header: c.forProxy}).SetBasicAuth(user.Username(), password)
+	}
+	for name, values := range c.ProxyHeader {
+		c.forProxy[http.CanonicalHeaderKey(name)] = values
+	}
+	all := maps.Clone(c.forProxy)
+	maps.Copy(all, c.req.Header)
 	size := 0
-	for name, values := range c.req.Header {
+	for name, values := range all {
 		for _, value := range values {
 			if !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(value) {
 				return fmt.Errorf("the header %.60q has a character that HTTP does not allow", name)
@@ -180,47 +200,13 @@ func (c *call) describe() (err error) {
 		return fmt.Errorf("the headers are over the limit of %d bytes", gatewayapi.MaxOwnHeaderBytes)
 	}
 	c.header.Del("Expect")
-	c.request, err = gatewayapi.Describe(c.method(), c.req.URL, c.header)
-	return err
-}
-
-func (c *call) askTerms(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, c.Client.timeout)
-	defer cancel()
-	query := url.Values{"request": {c.request}, "agent": {hex.EncodeToString(c.Key[ed25519.SeedSize:])}}
-	u := url.URL{Scheme: c.req.URL.Scheme, Host: c.req.URL.Host, Path: gatewayapi.TermsPath, RawQuery: query.Encode()}
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, u.String(), nil)
-	if err != nil {
+	if _, err := gatewayapi.Describe(c.method(), c.req.URL, c.header); err != nil {
 		return err
 	}
-	req.Host = c.req.Host
-	res, err := c.base().RoundTrip(req)
-	if err != nil {
-		return err
-	}
-	defer res.Body.Close()
-	err = json.NewDecoder(io.LimitReader(res.Body, maxNoticeBytes)).Decode(&c.terms)
-	switch t := c.terms; {
-	case res.StatusCode == http.StatusOK && t.Format > gatewayapi.Format:
-		return fmt.Errorf("they have format %d, and this version reads %d", t.Format, gatewayapi.Format)
-	case res.StatusCode != http.StatusOK || err != nil || t.Format < 1 || t.Instance == "" || t.Cost == 0 || t.Cost > authz.MaxAmount:
-		return fmt.Errorf("%s does not answer as a gateway does (status %d)", u.Host, res.StatusCode)
-	}
-	return nil
+	return c.findBases()
 }
 
 func (c *call) amount() uint64 { return cmp.Or(c.opts.Amount, c.terms.Cost) }
-
-func (c *call) checkTerms() error {
-	policy := c.Policy
-	if c.Grant != nil {
-		policy = c.Grant.Policy
-	}
-	if c.terms.ChainID != c.Client.ChainID() || c.terms.Policy != policy {
-		return fmt.Errorf("the gateway guards policy %.80q on chain %.80q, not %q on %q", c.terms.Policy, c.terms.ChainID, policy, c.Client.ChainID())
-	}
-	return nil
-}
 
 // readBody holds the body in memory, since it is hashed before it is sent.
 func (c *call) readBody(context.Context) *CallError {
@@ -264,7 +250,7 @@ const maxNoticeBytes = 64 << 10
 func notice(res *http.Response) string {
 	var problem gatewayapi.Problem
 	if json.NewDecoder(io.LimitReader(res.Body, maxNoticeBytes)).Decode(&problem) != nil || problem.Error == "" {
-		return fmt.Sprintf("status %d", res.StatusCode)
+		return fmt.Sprintf("status %d (%s)", res.StatusCode, http.StatusText(res.StatusCode))
 	}
 	return plainText(problem.Error)
 }

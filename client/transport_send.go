@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
@@ -55,6 +56,9 @@ func (c *call) send(ctx context.Context) (*http.Response, *CallError) {
 	return res, nil
 }
 
+// tooLong are the statuses of a proxy that will never take a request.
+var tooLong = []int{http.StatusRequestEntityTooLarge, http.StatusRequestURITooLong, http.StatusRequestHeaderFieldsTooLarge}
+
 // connect sends the request until the gateway's answer is final.
 func (d *delivery) connect() (*http.Response, *CallError) {
 	for {
@@ -76,6 +80,9 @@ func (d *delivery) connect() (*http.Response, *CallError) {
 				return nil, &CallError{Outcome: gatewayapi.Unknown, Err: err}
 			case "":
 				err = fmt.Errorf("something other than the gateway answers: %w", err)
+				if slices.Contains(tooLong, res.StatusCode) {
+					return nil, &CallError{Outcome: gatewayapi.Unknown, Err: fmt.Errorf("use %s is spent, and can be resumed once a proxy's limit is raised: %w", d.result.Tx, err)}
+				}
 			}
 		}
 		if failure := d.backOff(err); failure != nil {

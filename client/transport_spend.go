@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"encoding/hex"
@@ -163,7 +164,7 @@ func (c *call) submit(ctx context.Context, kind Kind, r Request) *CallError {
 
 // acceptable says why an amount reserved at an epoch must not be spent here.
 func (c *call) acceptable(ctx context.Context, epoch, amount uint64) *CallError {
-	if err := c.terms.CheckAmount(amount); err != nil {
+	if err := cmp.Or(c.futile(), c.terms.CheckAmount(amount)); err != nil {
 		return refusal(err)
 	}
 	if limit := c.opts.MaxCost; limit != 0 && amount > limit {

@@ -36,9 +36,7 @@ func (c *cli) agentCommand(kind client.Kind, name, short string) *agentCommand {
 }
 
 func (a *agentCommand) reservationFlag() {
-	a.Flags().Func("reservation", "`id` of the reservation (default: the open one that is first to lapse, then the oldest)", func(text string) error {
-		return a.request.Reservation.UnmarshalText([]byte(text))
-	})
+	idFlag(a.Command, &a.request.Reservation, "reservation", "`id` of the reservation (default: the open one that is first to lapse, then the oldest)")
 }
 
 func (c *cli) reserveCommand() *cobra.Command {
@@ -89,7 +87,10 @@ func (a *agentCommand) run(ctx context.Context, args []string) (err error) {
 	}
 	a.cli.keepGrant(args[0], result.Grant)
 	if g := a.request.Grant; result.Outcome == authz.Exhausted && g.Authority == "" {
-		result.Reason += "; if the capacity is hidden, a new grant may have a higher ceiling"
+		result.Reason += "; " + higherCeiling
+	}
+	if result.Repeat {
+		return a.cli.reportEarlier(ctx, chain, result, a.receipt)
 	}
 	return a.cli.report(result, a.receipt)
 }

@@ -32,7 +32,7 @@ keeps the old policy, and the log says why.`,
 			if err != nil {
 				return err
 			}
-			server, err := listen(ctx, opts)
+			server, err := c.listen(ctx, opts)
 			if err != nil {
 				return err
 			}

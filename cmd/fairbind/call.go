@@ -15,6 +15,7 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
+	"github.com/fairbind/fairbind/internal/base/address"
 	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 )
 
@@ -30,16 +31,16 @@ type callFlags struct {
 }
 
 func (c *cli) callCommand() *cobra.Command {
-	f := callFlags{header: http.Header{}}
+	f := callFlags{header: http.Header{}, transport: client.Transport{ProxyHeader: http.Header{}, StrictHeaders: true}}
 	command := &cobra.Command{
 		Use:   "call [GRANT] --key NAME [-X METHOD] [--data BODY] URL",
 		Short: "Reserve, use and call an API through its gateway",
 		Long: `Reserve, use and call an API through its gateway, with a grant file or with
 --authority and --policy. The answer's body goes to stdout.
 
-Nothing is spent on a request that the gateway would refuse. On a one-shot resource,
-the same call again gets the stored answer. On a budget it spends again, unless
---resume names the earlier use.`,
+Nothing is spent on a request that the gateway would refuse, or would strip of a
+header. On a one-shot resource, the same call again gets the stored answer. On a budget
+it spends again, unless --resume names the earlier use.`,
 		Args: func(command *cobra.Command, args []string) error {
 			switch t := f.transport; {
 			case len(args) > 1 && (t.Policy != "" || t.Resource != ""):
@@ -55,14 +56,9 @@ the same call again gets the stored answer. On a budget it spends again, unless
 	}
 	flags := command.Flags()
 	flags.StringVarP(&f.method, "request", "X", "", "the `method` (default GET, or POST with --data)")
-	flags.FuncP("header", "H", "a `'Name: value'` to send (repeatable)", func(text string) error {
-		name, value, ok := strings.Cut(text, ":")
-		if !ok {
-			return errors.New("it has no colon")
-		}
-		f.header.Add(name, strings.TrimSpace(value))
-		return nil
-	})
+	flags.FuncP("header", "H", "a `'Name: value'` for the API; refused if the gateway would drop it (repeatable)", addHeader(f.header))
+	flags.Func("proxy-header", "a `'Name: value'` for a proxy in front of the gateway (repeatable)", addHeader(f.transport.ProxyHeader))
+	flags.StringVar(&f.transport.Gateway, "gateway", "", "the gateway's own `URL`, such as https://example.com/guard (default: sought along the URL's path)")
 	flags.FuncP("data", "d", "the `body`, or @FILE, or @- for stdin; sent byte for byte", func(text string) error {
 		if f.hasData {
 			return errors.New("a request has one body")
@@ -76,8 +72,8 @@ the same call again gets the stored answer. On a budget it spends again, unless
 	flags.StringVar(&f.transport.Resource, "resource", "", "the resource's `name`, if several allow the request")
 	amountFlag(command, &f.opts.Amount, "amount", "the `number` to spend (default: the cost that the gateway states)")
 	amountFlag(command, &f.opts.MaxCost, "max-cost", "refuse to spend more than this `number`")
-	flags.Func("reservation", "use the reservation with this `id`, not a new one", func(text string) error { return f.opts.Reservation.UnmarshalText([]byte(text)) })
-	flags.Func("resume", "send the request of the use with this `tx` again, and spend nothing", func(text string) error { return f.opts.Resume.UnmarshalText([]byte(text)) })
+	idFlag(command, &f.opts.Reservation, "reservation", "use the reservation with this `id`, not a new one")
+	idFlag(command, &f.opts.Resume, "resume", "send the request of the use with this `tx` again, and spend nothing")
 	flags.StringVar(&f.receipt, "receipt", "", "write the receipt of the use to this `file`")
 	command.MarkFlagsMutuallyExclusive("amount", "reservation")
 	c.keyFlag(command, "agent's")
@@ -85,7 +81,7 @@ the same call again gets the stored answer. On a budget it spends again, unless
 	return command
 }
 
-func (f callFlags) request(ctx context.Context, address string) (*http.Request, error) {
+func (f callFlags) request(ctx context.Context, url string) (*http.Request, error) {
 	method, body := http.MethodGet, io.Reader(nil)
 	if f.hasData {
 		method, body = http.MethodPost, strings.NewReader(f.data)
@@ -93,6 +89,7 @@ func (f callFlags) request(ctx context.Context, address string) (*http.Request, 
 	if f.data == "@-" {
 		body = os.Stdin
 	} else if path, ok := strings.CutPrefix(f.data, "@"); ok {
+		path = expandHome(path)
 		if info, err := os.Stat(path); err == nil && info.IsDir() {
 			return nil, fmt.Errorf("%s is a folder", path)
 		}
@@ -102,9 +99,9 @@ func (f callFlags) request(ctx context.Context, address string) (*http.Request, 
 		}
 		body = file // the transport closes it
 	}
-	req, err := http.NewRequestWithContext(ctx, cmp.Or(f.method, method), address, body)
+	req, err := http.NewRequestWithContext(ctx, cmp.Or(strings.ToUpper(f.method), method), url, body)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("cannot request %.200q: %w", address.Shown(url), address.Cause(err))
 	}
 	req.Header, req.Host = f.header, cmp.Or(f.header.Get("Host"), req.Host)
 	return req, nil
@@ -144,6 +141,9 @@ func (c *cli) call(ctx context.Context, f callFlags, args []string) (err error) 
 	if err != nil {
 		return badInput(err)
 	}
+	if f.header.Get("Content-Type") == "" && (strings.HasPrefix(f.data, "{") || strings.HasSuffix(f.data, ".json")) {
+		c.warn("the body has no Content-Type, and most APIs want -H 'Content-Type: application/json'")
+	}
 	res, result, err := t.Call(req, f.opts)
 	if t.Grant != nil {
 		c.keepGrant(args[0], result.Grant)
@@ -163,6 +163,9 @@ func (c *cli) call(ctx context.Context, f callFlags, args []string) (err error) 
 		return emit(c, report, "")
 	}
 	failure := callFailure(err, &report)
+	if result.Outcome == authz.Exhausted && t.Grant != nil && t.Grant.Authority+t.Authority == "" {
+		failure.hint = higherCeiling
+	}
 	report.Error, report.Hint = err.Error(), failure.hint
 	return errors.Join(failure, emit(c, report, ""))
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"crypto/ed25519"
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"os"
@@ -14,6 +15,7 @@ import (
 
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/internal/base/keyring"
+	"github.com/fairbind/fairbind/internal/base/tomlfile"
 )
 
 // cli is the state of one run: the flags that commands share, and the output.
@@ -26,11 +28,18 @@ type cli struct {
 	timeout  time.Duration
 	keyName  string
 
+	// doubts are about the command line, and wait until the format of stderr is known.
+	doubts []string
+
 	started, emitted bool
 }
 
+func (c *cli) doubt(format string, args ...any) {
+	c.doubts = append(c.doubts, fmt.Sprintf(format, args...))
+}
+
 func (c *cli) home() string {
-	if home := cmp.Or(c.homeFlag, os.Getenv("FAIRBIND_HOME")); home != "" {
+	if home := cmp.Or(c.homeFlag, expandHome(os.Getenv("FAIRBIND_HOME"))); home != "" {
 		return home
 	}
 	user, _ := os.UserHomeDir() // without one, the working folder serves
@@ -64,6 +73,8 @@ func (c *cli) clientConfig() (client.Config, error) {
 	if err != nil {
 		return config, badInput(err)
 	}
+	c.warn(tomlfile.Doubts(filepath.Join(c.home(), "client.toml"))...)
+	c.warn(tomlfile.Misspelt[client.Config](os.Environ())...)
 	if len(c.nodes) > 0 {
 		config.SendTo = c.nodes
 	}

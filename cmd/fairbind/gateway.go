@@ -7,30 +7,26 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"strconv"
 	"strings"
 	"sync"
 
 	"github.com/spf13/cobra"
 
 	"github.com/fairbind/fairbind/client"
+	"github.com/fairbind/fairbind/internal/base/address"
 	"github.com/fairbind/fairbind/internal/base/httpserve"
 	"github.com/fairbind/fairbind/internal/base/keyring"
-	"github.com/fairbind/fairbind/internal/base/userfile"
 	"github.com/fairbind/fairbind/internal/guard/gateway"
 	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 )
 
-const (
-	credentialVariable = "FAIRBIND_UPSTREAM_CREDENTIAL"
-	maxCredentialBytes = 16 << 10
-)
+const credentialVariable = "FAIRBIND_UPSTREAM_CREDENTIAL"
 
 type gatewayFlags struct {
 	gateway.Options
-	serve               httpserve.Options
-	owners              []string
-	dir, credentialFile string
+	serve  httpserve.Options
+	owners []string
+	dir    string
 }
 
 func (c *cli) gatewayCommand() *cobra.Command {
@@ -61,7 +57,8 @@ It is the header's whole value, such as "Bearer abc123".`,
 		return err
 	})
 	flags.StringVar(&f.dir, "data-dir", "", "`folder` of records and answers (default HOME/gateways/POLICY/ID)")
-	flags.StringVar(&f.credentialFile, "credential-file", "", "`file` that holds the upstream's credential")
+	flags.StringVar(&f.CredentialFile, "credential-file", "", "`file` that holds the upstream's credential; read again when it changes")
+	flags.StringVar(&f.BasePath, "base-path", "", "`path` that a proxy in front leaves before each request, such as /guard")
 	flags.StringVar(&f.CredentialHeader, "credential-header", "Authorization", "`header` that carries the credential")
 	flags.StringArrayVar(&f.PassHeaders, "pass-header", nil, "also forward the agent's `header` of this name (repeatable)")
 	flags.Var((*byteSize)(&f.MaxBodyBytes), "max-body", "the longest request body")
@@ -77,9 +74,10 @@ It is the header's whole value, such as "Bearer abc123".`,
 }
 
 func (c *cli) gateway(ctx context.Context, f gatewayFlags) (err error) {
-	if f.Credential, err = readCredential(f.credentialFile); err != nil {
-		return badInput(err)
+	if f.CredentialFile == "" {
+		f.Credential = os.Getenv(credentialVariable)
 	}
+	f.PassHeaders = address.List(strings.Join(f.PassHeaders, ","))
 	if err := f.Validate(); err != nil {
 		return badInput(err)
 	}
@@ -107,7 +105,7 @@ func (c *cli) gateway(ctx context.Context, f gatewayFlags) (err error) {
 	}
 	// Stopping in the middle of a dispatch would leave its outcome unknown.
 	f.serve.MaxHeaderBytes, f.serve.Drain = gatewayapi.MaxHeaderBytes, f.Timeout
-	server, err := listen(ctx, f.serve)
+	server, err := c.listen(ctx, f.serve)
 	if err != nil {
 		return err
 	}
@@ -141,37 +139,4 @@ func pinOwners(ctx context.Context, folder *gateway.Folder, chain *client.Client
 		return &exitError{exitFailure, fmt.Errorf("finding the policy's publisher: %w", err), "with --owner, the gateway starts without a node"}
 	}
 	return folder.Pin([]string{publisher})
-}
-
-func readCredential(path string) (string, error) {
-	if path == "" {
-		return strings.TrimSpace(os.Getenv(credentialVariable)), nil
-	}
-	data, err := userfile.Read(path, maxCredentialBytes)
-	credential := strings.TrimSpace(string(data))
-	if err == nil && credential == "" {
-		err = fmt.Errorf("%s holds no credential", path)
-	}
-	return credential, err
-}
-
-// A byteSize is a flag such as 512, 64KiB or 1GiB.
-type byteSize int64
-
-func (b *byteSize) Type() string   { return "size" }
-func (b *byteSize) String() string { return userfile.Size(int64(*b)) }
-
-func (b *byteSize) Set(text string) error {
-	shift := 0
-	for i, unit := range []string{"KiB", "MiB", "GiB"} {
-		if number, ok := strings.CutSuffix(text, unit); ok && shift == 0 {
-			text, shift = strings.TrimSpace(number), 10*(i+1)
-		}
-	}
-	n, err := strconv.ParseUint(text, 10, 62-shift)
-	if err != nil {
-		return errors.New("it is not a whole number of bytes, KiB, MiB or GiB")
-	}
-	*b = byteSize(n << shift)
-	return nil
 }

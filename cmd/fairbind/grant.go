@@ -5,29 +5,17 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
-	"strconv"
 
 	"github.com/spf13/cobra"
 
-	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
+	"github.com/fairbind/fairbind/internal/base/spelling"
 	"github.com/fairbind/fairbind/internal/base/userfile"
 	"github.com/fairbind/fairbind/internal/owner/issuer"
 	"github.com/fairbind/fairbind/internal/owner/policyfile"
 )
-
-// amountFlag reads decimal only; the stock integer flags read 0100 as octal.
-func amountFlag(command *cobra.Command, to *uint64, name, usage string) {
-	command.Flags().Func(name, usage, func(text string) error {
-		n, err := strconv.ParseUint(text, 10, 64)
-		if err != nil || n == 0 || n > authz.MaxAmount {
-			return fmt.Errorf("it is not a whole number between 1 and %d", uint64(authz.MaxAmount))
-		}
-		*to = n
-		return nil
-	})
-}
 
 // fetchCommand is the agent's way to a grant.
 func (c *cli) fetchCommand() *cobra.Command {
@@ -110,7 +98,7 @@ func (c *cli) grant(ctx context.Context, path string, f grantFlags) error {
 	}
 	agent, ok := file.Agents[policyfile.Normalize(f.agent)]
 	if !ok {
-		return badInput(fmt.Errorf("%s has no agent %q", path, f.agent))
+		return badInput(fmt.Errorf("%s has no agent %q; %s", path, f.agent, spelling.Suggest(f.agent, slices.Sorted(maps.Keys(file.Agents)), `use a name under "agents"`)))
 	}
 	if !slices.ContainsFunc(file.Resources, func(r policyfile.Resource) bool { return r.Name == policyfile.Normalize(f.resource) }) {
 		return badInput(fmt.Errorf("%s has no resource %q", path, f.resource))
@@ -119,6 +107,7 @@ func (c *cli) grant(ctx context.Context, path string, f grantFlags) error {
 	if err != nil {
 		return policyError(err)
 	}
+	c.warn(file.Warnings...)
 	permission, err := p.Find(agent, f.resource, f.action)
 	if errors.Is(err, issuer.ErrDenied) {
 		return refused(fmt.Errorf("agent %q on resource %q: %w", f.agent, f.resource, err))
@@ -126,12 +115,16 @@ func (c *cli) grant(ctx context.Context, path string, f grantFlags) error {
 	if err != nil {
 		return badInput(err).withHint("add --action")
 	}
-	if f.ceiling == 0 {
+	chosen := f.ceiling != 0
+	if !chosen {
 		account, _, err := owner.Client.Account(ctx, file.Name, permission.Resource)
 		if err != nil {
 			return err
 		}
-		f.ceiling, _ = permission.Ceiling(account.GetHeld()+account.GetUsed(), max(f.amount, 1))
+		taken, fits := account.GetHeld()+account.GetUsed(), false
+		if f.ceiling, fits = permission.Ceiling(taken, max(f.amount, 1)); !fits && f.amount > 0 {
+			c.warn(fmt.Sprintf("--amount %d does not fit: %d of the capacity of %d are taken", f.amount, taken, permission.Capacity))
+		}
 	}
 	g, err := permission.Grant(f.ceiling)
 	if err != nil {
@@ -140,6 +133,10 @@ func (c *cli) grant(ctx context.Context, path string, f grantFlags) error {
 	g.Authority = f.authority
 	if _, err := client.ParseGrant(g.Encode()); err != nil {
 		return badInput(err)
+	}
+	if !chosen && g.Ceiling < permission.Capacity && g.Authority == "" {
+		c.warn(fmt.Sprintf("to hide the capacity of %d, this grant stops once all agents have taken %d, and cannot be renewed; "+
+			"--ceiling %[1]d allows all of it and shows it on chain, and --authority URL renews it step by step", permission.Capacity, g.Ceiling))
 	}
 	return c.printGrant(g, f.out)
 }

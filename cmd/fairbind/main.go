@@ -11,6 +11,8 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
+
+	"github.com/fairbind/fairbind/internal/base/address"
 )
 
 func main() {
@@ -21,7 +23,7 @@ func main() {
 }
 
 func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
-	c := &cli{stdout: stdout, stderr: stderr}
+	c := &cli{stdout: stdout, stderr: scrubbed{stderr}}
 	root := &cobra.Command{
 		Use:   "fairbind",
 		Short: "Scarce permissions, spent once, by whoever asked first",
@@ -31,6 +33,10 @@ validators never see. Start with "fairbind demo".
 Exit codes: 0 done, 1 failure, 2 bad usage or input, 3 refused, 4 outcome unknown.`,
 		SilenceErrors: true,
 		SilenceUsage:  true,
+		PersistentPreRun: func(command *cobra.Command, _ []string) {
+			handleHangUp(command)
+			c.warn(c.doubts...)
+		},
 	}
 	root.PersistentFlags().StringVar(&c.homeFlag, "home", "", "`folder` of keys, secrets and client.toml (default $FAIRBIND_HOME, or ~/.fairbind)")
 	root.PersistentFlags().BoolVar(&c.json, "json", false, "print one JSON object")
@@ -55,13 +61,14 @@ Exit codes: 0 done, 1 failure, 2 bad usage or input, 3 refused, 4 outcome unknow
 	}
 	root.AddCommand(c.versionCommand())
 	c.completeKeys(root)
+	c.guardFlags(root)
 	root.SetArgs(args)
 	root.SetOut(stdout)
 	root.SetErr(stderr)
 	command, err := root.ExecuteContextC(ctx)
 	if err != nil && !c.started {
 		c.json = c.json || wantsJSON(args)
-		err = badInput(err).withHint(fmt.Sprintf("see %q", command.CommandPath()+" --help"))
+		err = badInput(discreet(err)).withHint(fmt.Sprintf("see %q", command.CommandPath()+" --help"))
 	}
 	return c.exit(err)
 }
@@ -91,7 +98,7 @@ func takes(names ...string) cobra.PositionalArgs {
 		case len(args) < len(names):
 			return fmt.Errorf("%s is missing", names[len(args)])
 		case len(args) > len(names):
-			return fmt.Errorf("%s takes no argument %q", command.Name(), args[len(names)])
+			return fmt.Errorf("%s takes no argument %q", command.Name(), address.Shown(args[len(names)]))
 		}
 		return nil
 	}

@@ -2,8 +2,10 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"path/filepath"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -26,6 +28,9 @@ Without --grant or --authority, it takes the grants in HOME/grants/*.grant. The 
 		RunE: c.action(func(ctx context.Context, _ []string) (err error) {
 			// Stdout is the protocol's, even after an error with --json.
 			c.emitted = true
+			if opts.AnswerWithin < time.Second || opts.AnswerWithin > 24*time.Hour {
+				return badInput(errors.New("--answer-within is not between 1s and 24h"))
+			}
 			if opts.Key, err = c.key(); err != nil {
 				return err
 			}
@@ -54,6 +59,7 @@ Without --grant or --authority, it takes the grants in HOME/grants/*.grant. The 
 	flags.StringVar(&opts.Policy, "policy", "", "`name` of the authority's policy")
 	flags.Func("gateway", "a gateway that the model may call, as `[NAME=]URL` (repeatable)", opts.AddGateway)
 	amountFlag(command, &opts.MaxCost, "max-cost", "refuse a reserve or call that would take more than this `number`")
+	flags.DurationVar(&opts.AnswerWithin, "answer-within", mcpserver.DefaultAnswerWithin, "how long a tool call may take before it answers with a way to resume; keep it under the client's timeout")
 	command.MarkFlagsRequiredTogether("authority", "policy")
 	c.keyFlag(command, "agent's")
 	c.chainFlags(command)

@@ -1,12 +1,16 @@
 package main
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"slices"
 	"strings"
 	"unicode"
+
+	"github.com/fairbind/fairbind/internal/base/address"
 )
 
 // Exit codes, on which scripts depend.
@@ -50,6 +54,23 @@ func emit[T any](c *cli, value T, text string) error {
 // progress goes to stderr, where a failure to write is no reason to stop.
 func (c *cli) progress(line string) { _, _ = fmt.Fprintln(c.stderr, line) }
 
+func (c *cli) warn(lines ...string) {
+	for _, line := range lines {
+		c.progress("warning: " + plain(line))
+	}
+}
+
+// scrubbed hides the password in any URL that a message or a library's log repeats.
+type scrubbed struct{ out io.Writer }
+
+func (s scrubbed) Write(text []byte) (int, error) {
+	if !bytes.Contains(text, []byte("@")) {
+		return s.out.Write(text)
+	}
+	_, err := io.WriteString(s.out, address.Scrub(string(text)))
+	return len(text), err
+}
+
 func (c *cli) exit(err error) int {
 	if err == nil {
 		return 0
@@ -66,7 +87,7 @@ func (c *cli) exit(err error) int {
 		_ = emit(c, struct {
 			Error string `json:"error"`
 			Hint  string `json:"hint,omitzero"`
-		}{err.Error(), e.hint}, "")
+		}{address.Scrub(err.Error()), e.hint}, "")
 	}
 	return e.code
 }

@@ -22,7 +22,7 @@ func (c *cli) owner(path string) (issuer.Owner, *policyfile.File, error) {
 		return issuer.Owner{}, nil, badInput(err)
 	}
 	chain, err := c.client()
-	return issuer.Owner{Home: c.home(), Client: chain, Progress: c.progress}, file, err
+	return issuer.Owner{Home: c.home(), Client: chain, Progress: func(line string) { c.progress(plain(line)) }}, file, err
 }
 
 func (c *cli) publishCommand() *cobra.Command {
@@ -52,10 +52,11 @@ func (c *cli) publishCommand() *cobra.Command {
 			}
 			return emit(c, struct {
 				client.Result
-				Policy  string `json:"policy"`
-				Epoch   uint64 `json:"epoch"`
-				Changed bool   `json:"changed"`
-			}{result, file.Name, result.Receipt.Epoch, !result.Repeat}, fields(
+				Policy   string   `json:"policy"`
+				Epoch    uint64   `json:"epoch"`
+				Changed  bool     `json:"changed"`
+				Warnings []string `json:"warnings,omitzero"`
+			}{result, file.Name, result.Receipt.Epoch, !result.Repeat, issuer.Warnings(file)}, fields(
 				"outcome", outcome, "policy", fmt.Sprintf("%s, epoch %d", file.Name, result.Receipt.Epoch),
 				"hidden", fmt.Sprintf("resources: %d, permissions: %d", len(file.Resources), p.Permissions()),
 				"tx", shown(result.Tx), "height", shown(result.Height),

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -19,6 +20,8 @@ var hints = map[authz.Outcome]string{
 	authz.NoReservation: `reserve first, or do both with "fairbind reserve --use"`,
 	authz.Expired:       "reserve again",
 }
+
+const higherCeiling = "if the capacity is hidden, the owner can make a new grant with a higher --ceiling"
 
 // outcomeError is nil for a success.
 func outcomeError(r client.Result) error {
@@ -54,7 +57,26 @@ func resultText(r client.Result) string {
 
 // report prints a result, and saves its receipt if asked and it is a success.
 func (c *cli) report(r client.Result, receiptPath string) error {
-	if err := emit(c, r, resultText(r)); err != nil {
+	return c.reportWith(r, authz.Unknown, receiptPath)
+}
+
+// reportEarlier is report for a command whose reservation may have ended since.
+func (c *cli) reportEarlier(ctx context.Context, chain *client.Client, r client.Result, receiptPath string) error {
+	now, err := chain.Fate(ctx, r)
+	if err != nil {
+		c.warn("the reservation may have been used since: " + err.Error())
+	}
+	if now.Outcome == r.Outcome {
+		return c.report(r, receiptPath)
+	}
+	return c.reportWith(r, now.Outcome, receiptPath)
+}
+
+func (c *cli) reportWith(r client.Result, since authz.Outcome, receiptPath string) error {
+	if err := emit(c, struct {
+		client.Result
+		Since authz.Outcome `json:"since,omitzero"`
+	}{r, since}, resultText(r)+fields("since then", shown(since))); err != nil {
 		return err
 	}
 	if !r.Outcome.OK() {

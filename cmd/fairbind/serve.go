@@ -18,7 +18,8 @@ func listenFlags(command *cobra.Command, opts *httpserve.Options, address string
 	command.MarkFlagsRequiredTogether("tls-cert", "tls-key")
 }
 
-func listen(ctx context.Context, opts httpserve.Options) (*httpserve.Server, error) {
+func (c *cli) listen(ctx context.Context, opts httpserve.Options) (*httpserve.Server, error) {
+	opts.Log = c.logger()
 	server, err := httpserve.Listen(ctx, opts)
 	if err != nil {
 		return nil, &exitError{exitFailure, err, "check --listen, --tls-cert and --tls-key"}

@@ -21,6 +21,7 @@ import (
 
 	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/internal/base/address"
+	"github.com/fairbind/fairbind/internal/base/tomlfile"
 	"github.com/fairbind/fairbind/internal/base/userfile"
 	"github.com/fairbind/fairbind/internal/validator/engine"
 	"github.com/fairbind/fairbind/internal/validator/founding"
@@ -130,6 +131,7 @@ func (c *cli) start(ctx context.Context, f *startFlags) error {
 	if err != nil {
 		return badInput(err)
 	}
+	c.notes(tomlfile.Doubts(config.SettingsFile(c.home())))
 	// These are no error, as Kubernetes makes up such names for its services.
 	for _, name := range founding.UnknownVariables(os.Environ()) {
 		c.notes([]string{name + " in the environment is not a setting, and is ignored"})

@@ -32,7 +32,7 @@ gets a verdict; "fairbind submit" shows that refusal again.`,
 				return err
 			}
 			if id, err := client.ParseID(args[0]); err == nil {
-				return c.report(chain.Lookup(ctx, id), receipt)
+				return c.reportEarlier(ctx, chain, chain.Lookup(ctx, id), receipt)
 			}
 			grant, err := readGrant(args[0], chain)
 			if err != nil {

@@ -30,7 +30,7 @@ func (c *cli) submitCommand() *cobra.Command {
 			if err != nil {
 				return badInput(err)
 			}
-			return c.report(result, receipt)
+			return c.reportEarlier(ctx, chain, result, receipt)
 		}),
 	}
 	c.chainFlags(command)

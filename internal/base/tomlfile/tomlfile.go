@@ -7,8 +7,8 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
-	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -16,13 +16,11 @@ import (
 	"github.com/pelletier/go-toml/v2"
 	"github.com/spf13/viper"
 
+	"github.com/fairbind/fairbind/internal/base/spelling"
 	"github.com/fairbind/fairbind/internal/base/userfile"
 )
 
 const maxFileBytes = 1 << 20
-
-// decimal leaves out "" and "010", which would be read as 0 and 8.
-var decimal = regexp.MustCompile(`^(0|-?[1-9][0-9]*)$`)
 
 // Load fills the struct v, which holds the defaults. A key such as rpc.laddr
 // is FAIRBIND_RPC_LADDR in the environment. flags holds the keys that the
@@ -61,15 +59,33 @@ func Load[T any](path string, flags map[string]string, v *T) error {
 	return nil
 }
 
+// wholeNumber also takes 1e+06, as Helm writes a million. A small float may be
+// 1.000, which is a thousand in some countries.
+func wholeNumber(v reflect.Value) (int64, bool) {
+	if v.CanFloat() && v.Float() >= 1000 && v.Float() < 1<<53 {
+		return spelling.Whole(strconv.FormatFloat(v.Float(), 'f', -1, 64))
+	}
+	return spelling.Whole(v.String())
+}
+
 // refuseGuesses stops the conversions that would silently change a value.
 func refuseGuesses(from, to reflect.Value) (any, error) {
 	text, duration := from.Kind() == reflect.String, to.Type() == reflect.TypeFor[time.Duration]()
+	number, whole := wholeNumber(from)
 	switch {
 	case duration && !text && !from.IsZero():
 		return nil, fmt.Errorf(`%v needs quotes and a unit, such as "%[1]vs"`, from)
+	case duration && text:
+		d, err := spelling.Duration(from.String())
+		if err != nil {
+			return nil, fmt.Errorf("%.80q is not a duration: %w", from, err)
+		}
+		return d.String(), nil
+	case to.CanInt() && (text || from.CanFloat()) && whole:
+		return number, nil
 	case to.CanInt() && (from.CanFloat() || from.Kind() == reflect.Bool):
 		return nil, fmt.Errorf("%v is not a whole number", from)
-	case to.CanInt() && !duration && text && !decimal.MatchString(from.String()):
+	case to.CanInt() && text:
 		return nil, fmt.Errorf("%q is not a whole number in plain digits", from)
 	case to.Kind() == reflect.Bool && (from.CanInt() || from.CanFloat() || (text && from.IsZero())):
 		return nil, fmt.Errorf("%#v is not true or false", from)

@@ -19,6 +19,8 @@ type exchange struct {
 	w   http.ResponseWriter
 	r   *http.Request
 	log *slog.Logger
+	// credential is the one that went upstream.
+	credential string
 	// endTurn lets copies of the request go on. Call it once the record is final.
 	endTurn func()
 }
@@ -29,7 +31,8 @@ func (x *exchange) dispatch(body []byte) *problem {
 	// The agent has paid, so its hanging up does not stop the call.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(x.r.Context()), x.opts.Timeout)
 	defer cancel()
-	out, err := x.upstream.request(ctx, x.r, x.use.id, body)
+	x.credential = x.upstream.credential.Get()
+	out, err := x.upstream.request(ctx, x.r, x.use.id, x.credential, body)
 	if err != nil {
 		return refuse(http.StatusBadRequest, err)
 	}
@@ -49,6 +52,7 @@ func (x *exchange) dispatch(body []byte) *problem {
 	if res.StatusCode < http.StatusOK {
 		return unknown(x.brokeOff(ctx, "switched protocols"), nil)
 	}
+	x.upstream.credential.answered(x.use.agent, x.credential, res.StatusCode)
 	if err := x.relay(ctx, res); err != nil {
 		x.log.Error("the answer broke off", "reason", err.Error())
 		// Only a broken connection tells the agent that the body is not whole.
@@ -88,7 +92,7 @@ func (x *exchange) finish(r Record) {
 // it from there at its own. The body ends only after the record is final, so an
 // agent that has seen a whole answer can have it again.
 func (x *exchange) relay(ctx context.Context, res *http.Response) error {
-	h := head{res.StatusCode, x.upstream.answerHeader(res)}
+	h := head{res.StatusCode, answerHeader(res, x.credential)}
 	h.send(x.w, gatewayapi.Answered)
 	if res.Body != http.NoBody {
 		_ = http.NewResponseController(x.w).Flush() // the peer may be gone

@@ -4,12 +4,15 @@ package gateway
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"io"
+	"log/slog"
 	"net/http"
 	"os"
+	"strings"
 	"sync"
 	"time"
 
@@ -75,7 +78,7 @@ func New(opts Options, store Store) (*Gateway, error) {
 		opts: opts, store: store,
 		slots: &slots{limits: opts.Limits, byAgent: map[string]int{}}, turns: map[client.ID]chan struct{}{},
 		terms: gatewayapi.Terms{
-			Format: gatewayapi.Format, ID: self.ID, Instance: self.Instance, ChainID: self.ChainID, Policy: self.Policy,
+			Format: gatewayapi.Format, Revision: gatewayapi.Revision, ID: self.ID, Instance: self.Instance, ChainID: self.ChainID, Policy: self.Policy,
 			Owners: self.Owners, MaxBodyBytes: opts.MaxBodyBytes, TimeoutMs: opts.Timeout.Milliseconds(),
 		},
 	}
@@ -87,8 +90,14 @@ func New(opts Options, store Store) (*Gateway, error) {
 	if g.trust, err = links.NewFollower(trust, opts.Chain.Nodes); err != nil {
 		return nil, err
 	}
-	g.upstream, err = newUpstream(opts)
-	return g, err
+	if g.upstream, err = newUpstream(opts); err != nil {
+		return nil, err
+	}
+	if g.upstream.credential.Get() != "" {
+		g.terms.CredentialHeader = strings.ToLower(opts.CredentialHeader)
+	}
+	opts.warn(g.terms.CredentialHeader != "")
+	return g, nil
 }
 
 // Tidy drops answers as they grow old, until the context ends.
@@ -134,13 +143,13 @@ func unknown(why string, cause error) *problem {
 }
 
 func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	r, p := g.belowBase(r)
+	if p != nil {
+		p.send(w, g.opts.Log)
+		return
+	}
 	if r.URL.Path == gatewayapi.TermsPath && r.Method == http.MethodGet {
-		query := r.URL.Query()
-		terms := g.termsFor(query.Get("request"))
-		if terms.Unavailable = g.slots.full(query.Get("agent")); terms.Unavailable == "" && !g.upstream.reachable(r.Context(), g.opts.Log) {
-			terms.Unavailable = "the gateway cannot reach its upstream"
-		}
-		writeJSON(w, http.StatusOK, terms)
+		g.serveTerms(w, r)
 		return
 	}
 	log := g.opts.Log
@@ -149,9 +158,22 @@ func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		log = log.With("use", u.id.String(), "agent", u.agent, "amount", u.amount)
 		p = g.serve(&exchange{Gateway: g, use: u, w: w, r: r, log: log})
 	}
-	if p == nil {
-		return
+	if p != nil {
+		p.send(w, log)
 	}
+}
+
+func (g *Gateway) serveTerms(w http.ResponseWriter, r *http.Request) {
+	query := r.URL.Query()
+	terms, agent := g.termsFor(query.Get("request")), query.Get("agent")
+	terms.Unavailable = cmp.Or(g.slots.full(agent), g.upstream.credential.doomed(agent))
+	if terms.Unavailable == "" && !g.upstream.reachable(r.Context(), g.opts.Log) {
+		terms.Unavailable = "the gateway cannot reach its upstream"
+	}
+	writeJSON(w, http.StatusOK, terms)
+}
+
+func (p *problem) send(w http.ResponseWriter, log *slog.Logger) {
 	if p.cause != nil {
 		log.Error(p.outcome, "reason", p.text, "cause", p.cause.Error())
 	} else {

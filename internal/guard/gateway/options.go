@@ -6,8 +6,9 @@ import (
 	"log/slog"
 	"net/http"
 	"net/url"
+	"os"
+	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
@@ -15,6 +16,7 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
+	"github.com/fairbind/fairbind/internal/base/spelling"
 	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 	"github.com/fairbind/fairbind/internal/remote/route"
 )
@@ -27,7 +29,10 @@ type Options struct {
 	Chain    client.Config
 	Upstream string
 	// Credential, if set, goes upstream as the whole value of CredentialHeader.
-	CredentialHeader, Credential string
+	// CredentialFile takes its place, and is followed as it changes.
+	CredentialHeader, Credential, CredentialFile string
+	// BasePath is what a proxy leaves in front of each path.
+	BasePath string
 	// PassHeaders are forwarded beside the usual ones.
 	PassHeaders []string
 	Costs       []Cost
@@ -56,6 +61,8 @@ func DefaultLimits() Limits {
 	}
 }
 
+var basePath = regexp.MustCompile(`^(/[\w~-][\w.~-]{0,47}){0,16}/?$`)
+
 // Validate says what is wrong with the options, and never shows the credential.
 func (o Options) Validate() error {
 	u, err := url.Parse(o.Upstream)
@@ -68,8 +75,8 @@ func (o Options) Validate() error {
 		return errors.New("the upstream is not an http or https URL")
 	case u.User != nil || u.RawQuery != "" || u.Fragment != "":
 		return errors.New("the upstream's URL has a user, a query or a fragment: a credential belongs in a file or the environment")
-	case !httpguts.ValidHeaderFieldValue(o.Credential):
-		return errors.New("the credential has a line break or a control character")
+	case o.BasePath != "" && !basePath.MatchString(o.BasePath):
+		return fmt.Errorf("the base path %.80q is not a plain path, such as /guard", o.BasePath)
 	case o.MaxBodyBytes < 0 || o.MaxBodyBytes > 1<<30:
 		return errors.New("the limit on a body is not between 0 and 1 GiB")
 	case o.Timeout < time.Millisecond || o.Timeout > 24*time.Hour:
@@ -82,16 +89,40 @@ func (o Options) Validate() error {
 		return errors.New("the limit on one answer is over the limit on all stored answers")
 	}
 	for _, name := range append([]string{o.CredentialHeader}, o.PassHeaders...) {
-		if name = http.CanonicalHeaderKey(name); !httpguts.ValidHeaderFieldName(name) || ownHeader(name) || name == idempotencyKey {
+		if name = http.CanonicalHeaderKey(name); !httpguts.ValidHeaderFieldName(name) || gatewayapi.OwnHeader(name) || name == gatewayapi.IdempotencyKey {
+			// What follows a colon may be a secret.
+			if name, _, valued := strings.Cut(name, ":"); valued {
+				return fmt.Errorf("give the header %.80q by its name alone, without a value", name)
+			}
 			return fmt.Errorf("%.80q is not a header that a gateway can pass on", name)
 		}
 	}
 	for i, cost := range o.Costs {
-		if slices.ContainsFunc(o.Costs[:i], func(c Cost) bool { return c.Route == cost.Route }) {
+		if slices.ContainsFunc(o.Costs[:i], func(c Cost) bool { return route.Shape(c.Route) == route.Shape(cost.Route) }) {
 			return fmt.Errorf("the route %q has two costs", cost.Route)
 		}
 	}
-	return nil
+	// A pipe can be read only once.
+	if info, err := os.Stat(o.CredentialFile); err == nil && !info.Mode().IsRegular() && !info.IsDir() {
+		return nil
+	}
+	_, err = o.loadCredential()
+	return err
+}
+
+// warn logs the options that are valid, and cannot do what was meant.
+func (o Options) warn(hasCredential bool) {
+	for _, cost := range o.Costs {
+		if err := gatewayapi.DoubtRoute(cost.Route); err != nil {
+			o.Log.Warn("a cost will match no request", "route", cost.Route, "reason", err.Error())
+		}
+	}
+	if hasCredential && slices.ContainsFunc(o.PassHeaders, func(name string) bool { return strings.EqualFold(name, o.CredentialHeader) }) {
+		o.Log.Warn("a header is not passed on, as the gateway's credential replaces it", "header", o.CredentialHeader)
+	}
+	if !hasCredential && !strings.EqualFold(o.CredentialHeader, "Authorization") {
+		o.Log.Warn("the credential has a header and no value, so none is sent", "header", o.CredentialHeader)
+	}
 }
 
 // A Cost is the least amount that a use must have spent for a route, which is
@@ -105,32 +136,20 @@ type Cost struct {
 // match, as the requests that it was meant for would then cost 1.
 func ParseCost(text string) (Cost, error) {
 	at := strings.LastIndex(text, "=")
-	amount, err := strconv.ParseUint(text[at+1:], 10, 64)
-	if at < 0 || err != nil || amount == 0 || amount > authz.MaxAmount {
+	amount, ok := spelling.Whole(strings.TrimLeft(text[at+1:], "0"))
+	if at < 0 || !ok || amount < 1 || amount > authz.MaxAmount {
 		return Cost{}, fmt.Errorf("it does not end in = and a whole number between 1 and %d", uint64(authz.MaxAmount))
 	}
-	cost := Cost{text[:at], amount}
-	method, target, _ := strings.Cut(cost.Route, " ")
-	u, err := url.ParseRequestURI(target)
-	if err != nil {
-		return Cost{}, errors.New(`it does not start with a method and a path, as "POST /v1/chat=60" does`)
-	}
-	request, err := gatewayapi.Describe(method, u, nil)
-	switch {
-	case err != nil:
-		return Cost{}, err
-	case request != cost.Route:
-		return Cost{}, fmt.Errorf("a request would spell that route %q", request)
-	case strings.Contains(strings.TrimSuffix(u.Path, "/*"), "*"):
-		return Cost{}, errors.New("a * can only be the last segment of the path")
-	}
-	return cost, nil
+	return Cost{text[:at], uint64(amount)}, gatewayapi.CheckRoute(text[:at])
 }
 
 // costOf is the cost of the narrowest route that matches, or 1. Many servers
-// take /v1/%63hat, /v1/CHAT and /v1/chat/ for /v1/chat, so those cost no less.
+// take /v1/%63hat, /v1/CHAT and /v1/chat/ for /v1/chat, and
+// some take %2F for a slash while others do not, so each reading costs no less.
 func costOf(costs []Cost, request string) uint64 {
-	return max(narrowest(costs, request, func(s string) string { return s }), narrowest(costs, request, loosely))
+	asText := strings.NewReplacer("%2F", "%7C", "%2f", "%7C")
+	return max(narrowest(costs, request, func(s string) string { return s }), narrowest(costs, request, loosely),
+		narrowest(costs, request, func(s string) string { return loosely(asText.Replace(s)) }))
 }
 
 func narrowest(costs []Cost, request string, spell func(string) string) uint64 {

@@ -8,7 +8,8 @@ import (
 
 func TestTheNarrowestRouteSetsTheCost(t *testing.T) {
 	var costs []Cost
-	for _, text := range []string{"POST /v1/*=5", "POST /v1/chat=60", "POST /v1/chat?model=small=10", "POST /v1/free/*=1", "GET /=3"} {
+	for _, text := range []string{"POST /v1/*=5", "POST /v1/chat=60", "POST /v1/chat?model=small=10", "POST /v1/free/*=1", "GET /=3",
+		"POST /jobs/:id/run=1e+03", "POST /jobs/test/run=2", "PUT /models/{id}=7"} {
 		cost, err := ParseCost(text)
 		if err != nil {
 			t.Fatal(err)
@@ -18,6 +19,7 @@ func TestTheNarrowestRouteSetsTheCost(t *testing.T) {
 	for request, want := range map[string]uint64{
 		"POST /v1/chat": 60, "POST /v1/chat?x": 60, "POST /v1/chat?model=small": 10, "POST /v1/other": 5, "POST /v1/free/a": 1,
 		"GET /v1/chat": 1, "GET /": 3, "": 1,
+		"POST /jobs/7/run": 1000, "POST /jobs/test/run": 2, "POST /jobs/7/8/run": 1, "POST /jobs/7%2frun": 1000, "PUT /models/a%2Fb": 7,
 		// Another spelling is never the cheaper.
 		"POST /v1/%63hat": 60, "POST /v1/CHAT": 60, "POST /v1/chat/": 60, "POST /V1/chat": 60, "POST /v1/FREE/a": 5,
 		"POST /v1/chat?model=small&model=big": 60,
@@ -59,7 +61,9 @@ func TestBadOptionsAreNamedWithoutTheCredential(t *testing.T) {
 		"timeout":           func(o *Options) { o.Timeout = 0 },
 		"in flight":         func(o *Options) { o.MaxPerAgent = 0 },
 		"one answer":        func(o *Options) { o.MaxStoredBytes = 1 },
-		"two costs":         func(o *Options) { o.Costs = []Cost{{"GET /", 1}, {"GET /", 2}} },
+		"base path":         func(o *Options) { o.BasePath = "/a/../b" },
+		"cannot read":       func(o *Options) { o.CredentialFile = "missing" },
+		"two costs":         func(o *Options) { o.Costs = []Cost{{"GET /{a}", 1}, {"GET /:b", 2}} },
 	} {
 		o := validOptions()
 		change(&o)

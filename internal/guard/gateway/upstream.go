@@ -20,8 +20,7 @@ import (
 )
 
 const (
-	idempotencyKey = "Idempotency-Key"
-	dialTimeout    = 10 * time.Second
+	dialTimeout = 10 * time.Second
 	// probeEvery is how long one trial connection speaks for the upstream.
 	probeEvery = time.Second
 	// maxHeadBytes bounds the status line and headers of an upstream's answer.
@@ -49,18 +48,11 @@ func forwarded(opts Options) (all, bound []string) {
 	return all, slices.DeleteFunc(slices.Clone(all), func(name string) bool { return slices.Contains(unboundHeaders, name) })
 }
 
-// ownHeader reports whether a header belongs to one connection, or to Fairbind.
-func ownHeader(name string) bool {
-	return strings.HasPrefix(name, gatewayapi.Prefix) || strings.HasPrefix(name, "Proxy-") || slices.Contains([]string{
-		"Connection", "Content-Length", "Expect", "Host", "Keep-Alive", "Te", "Trailer", "Transfer-Encoding", "Upgrade",
-	}, name)
-}
-
 type upstream struct {
-	base                         *url.URL
-	transport                    *http.Transport
-	headers                      []string
-	credentialHeader, credential string
+	base       *url.URL
+	transport  *http.Transport
+	headers    []string
+	credential *credential
 
 	probing  sync.Mutex
 	probedAt time.Time
@@ -72,12 +64,34 @@ func newUpstream(opts Options) (*upstream, error) {
 	if err != nil {
 		return nil, err
 	}
+	credential, err := followCredential(opts)
+	if err != nil {
+		return nil, err
+	}
 	protocols := new(http.Protocols)
 	protocols.SetHTTP1(true)
 	return &upstream{
-		base: base, headers: slices.Concat(usualHeaders, opts.PassHeaders), credentialHeader: opts.CredentialHeader, credential: opts.Credential,
-		transport: &http.Transport{Protocols: protocols, DisableCompression: true, MaxResponseHeaderBytes: maxHeadBytes},
+		base: base, headers: slices.Concat(usualHeaders, opts.PassHeaders), credential: credential,
+		transport: &http.Transport{Protocols: protocols, DisableCompression: true, MaxResponseHeaderBytes: maxHeadBytes, DialContext: dialListening},
 	}, nil
+}
+
+// A listeningConn never fails to write. An upstream may answer before it has read
+// a long body, and hang up; net/http would then report the failed write, and drop
+// the answer. If there is none, reading fails.
+type listeningConn struct{ net.Conn }
+
+func (c listeningConn) Write(p []byte) (int, error) {
+	_, _ = c.Conn.Write(p)
+	return len(p), nil
+}
+
+func dialListening(ctx context.Context, network, address string) (net.Conn, error) {
+	conn, err := new(net.Dialer).DialContext(ctx, network, address)
+	if err != nil {
+		return nil, err
+	}
+	return listeningConn{conn}, nil
 }
 
 // dial returns a connection for one request. Transport.RoundTrip must never be
@@ -110,7 +124,7 @@ func (u *upstream) reachable(ctx context.Context, log *slog.Logger) bool {
 	return u.probeErr == nil
 }
 
-func (u *upstream) request(ctx context.Context, in *http.Request, use client.ID, body []byte) (*http.Request, error) {
+func (u *upstream) request(ctx context.Context, in *http.Request, use client.ID, credential string, body []byte) (*http.Request, error) {
 	out, err := http.NewRequestWithContext(ctx, in.Method, u.base.String(), bytes.NewReader(body))
 	if err != nil {
 		return nil, err
@@ -124,23 +138,23 @@ func (u *upstream) request(ctx context.Context, in *http.Request, use client.ID,
 			out.Header.Set(name, value)
 		}
 	}
-	out.Header.Set(idempotencyKey, use.String())
-	if u.credential != "" {
-		out.Header.Set(u.credentialHeader, u.credential)
+	out.Header.Set(gatewayapi.IdempotencyKey, use.String())
+	if credential != "" {
+		out.Header.Set(u.credential.header, credential)
 	}
 	return out, nil
 }
 
 // answerHeader is what the agent may see. A cookie could let it past the gateway.
-func (u *upstream) answerHeader(res *http.Response) http.Header {
+func answerHeader(res *http.Response, credential string) http.Header {
 	// An echo may leave out "Bearer". A short word would match by chance.
-	secret := u.credential[strings.LastIndex(u.credential, " ")+1:]
+	secret := credential[strings.LastIndex(credential, " ")+1:]
 	echoes := func(value string) bool {
-		return secret != "" && (value == u.credential || (len(secret) >= 8 && strings.Contains(value, secret)))
+		return secret != "" && (value == credential || (len(secret) >= 8 && strings.Contains(value, secret)))
 	}
 	h := http.Header{}
 	for name, values := range res.Header {
-		if !ownHeader(name) && name != "Set-Cookie" && name != "Alt-Svc" && !slices.ContainsFunc(values, echoes) &&
+		if !gatewayapi.OwnHeader(name) && name != "Set-Cookie" && name != "Alt-Svc" && !slices.ContainsFunc(values, echoes) &&
 			!httpguts.HeaderValuesContainsToken(res.Header["Connection"], name) {
 			h[name] = values
 		}

@@ -13,6 +13,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/fairbind/fairbind/client"
+	"github.com/fairbind/fairbind/internal/base/address"
 	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 )
 
@@ -23,8 +24,8 @@ type callInput struct {
 	Gateway     string            `json:"gateway,omitempty" jsonschema:"a name that grants lists; needed only if there are several"`
 	Method      string            `json:"method,omitempty" jsonschema:"GET if left out, or POST with a body"`
 	Path        string            `json:"path" jsonschema:"the path and query, such as /v1/items?limit=5; never a URL"`
-	Body        string            `json:"body,omitempty"`
-	Headers     map[string]string `json:"headers,omitempty" jsonschema:"Content-Type is application/json for a JSON body, unless given here; the gateway adds the credential"`
+	Body        string            `json:"body,omitempty" jsonschema:"the request's body, such as JSON text"`
+	Headers     map[string]string `json:"headers,omitempty" jsonschema:"Content-Type is application/json for a JSON body, unless given here; the gateway adds the credential, and refuses headers that it would not forward"`
 	Resource    string            `json:"resource,omitempty" jsonschema:"needed only if several resources allow the request"`
 	Policy      string            `json:"policy,omitempty" jsonschema:"needed only if several policies allow the request"`
 	Amount      *uint64           `json:"amount,omitempty" jsonschema:"how much of a budget to spend; the gateway's stated cost if left out"`
@@ -46,7 +47,11 @@ type Answer struct {
 }
 
 func (s *server) request(ctx context.Context, in callInput) (req *http.Request, text string, err error) {
-	u, err := s.address(in.Gateway, in.Path)
+	g, err := s.gateway(in.Gateway)
+	if err != nil {
+		return nil, "", err
+	}
+	u, err := target(in.Path)
 	if err != nil {
 		return nil, "", err
 	}
@@ -67,17 +72,14 @@ func (s *server) request(ctx context.Context, in callInput) (req *http.Request, 
 	if text, err = gatewayapi.Describe(method, u, header); err != nil {
 		return nil, "", invalidf("%v", err)
 	}
-	if req, err = http.NewRequestWithContext(ctx, method, u.String(), strings.NewReader(in.Body)); err != nil {
-		return nil, "", invalidf("%v", err)
+	if req, err = http.NewRequestWithContext(ctx, method, g.base+u.RequestURI(), strings.NewReader(in.Body)); err != nil {
+		return nil, "", invalidf("%v", address.Cause(err))
 	}
 	req.Header = header
 	return req, text, nil
 }
 
 func (s *server) callOptions(in callInput) (opts client.CallOptions, err error) {
-	if in.Offset > 0 && in.Resume == "" {
-		return opts, invalidf("offset needs resume, or the call would spend again")
-	}
 	var faults [3]error
 	opts.MaxCost = s.MaxCost
 	opts.Amount, faults[0] = s.amount(in.Amount)
@@ -87,6 +89,26 @@ func (s *server) callOptions(in callInput) (opts client.CallOptions, err error) 
 }
 
 func (s *server) call(ctx context.Context, in callInput) (Result, error) {
+	resume, err := parseID("resume", in.Resume)
+	if err != nil {
+		return Result{}, err
+	}
+	if in.Offset > 0 && in.Resume == "" {
+		return Result{}, invalidf("offset needs resume, or the call would spend again")
+	}
+	same := in
+	same.Resume, same.Offset = "", 0
+	return s.once(ctx, spending{
+		tool: "call", arguments: encoded(same), resume: idText(resume),
+		run: func() (Result, error) { return s.send(ctx, in) },
+		finish: func(tx string) (Result, error) {
+			in.Resume = tx
+			return s.send(ctx, in)
+		},
+	})
+}
+
+func (s *server) send(ctx context.Context, in callInput) (Result, error) {
 	req, text, err := s.request(ctx, in)
 	if err != nil {
 		return Result{}, err
@@ -99,7 +121,8 @@ func (s *server) call(ctx context.Context, in callInput) (Result, error) {
 	if err != nil {
 		return Result{}, err
 	}
-	transport := client.Transport{Client: s.Client, Key: s.Key, Grant: g.Grant}
+	gateway, _ := s.gateway(in.Gateway) // request has found it
+	transport := client.Transport{Client: s.Client, Key: s.Key, Grant: g.Grant, Gateway: gateway.base, StrictHeaders: true}
 	res, result, err := transport.Call(req, opts)
 	out := s.report(result)
 	if err == nil {
@@ -109,9 +132,13 @@ func (s *server) call(ctx context.Context, in callInput) (Result, error) {
 	if out.Spent == spentYes || out.Spent == spentEarlier {
 		out.Resume = out.Tx
 	}
-	if err != nil {
+	switch {
+	case err != nil && out.Resume != "" && errors.Is(context.Cause(ctx), errOutOfTime):
+		out.Outcome = pending
+		out.Next = "The use is spent, and the API has not answered yet. Repeat the very same call with this resume to go on waiting, which spends nothing more."
+	case err != nil:
 		out = callFailure(out, err)
-	} else {
+	default:
 		out.Outcome, out.Next = answered, out.Answer.next()
 	}
 	return s.withGrant(ctx, out, g, result), nil

@@ -14,21 +14,21 @@ import (
 
 func TestGatewayFlags(t *testing.T) {
 	var o Options
-	for _, text := range []string{"api=http://127.0.0.1:1/", "https://127.0.0.1:2"} {
+	for _, text := range []string{"api=http://127.0.0.1:1/", "https://127.0.0.1:2", "https://me:hunter2@a/guard/"} {
 		if err := o.AddGateway(text); err != nil {
 			t.Error(err)
 		}
 	}
-	for _, text := range []string{"", "api=http://127.0.0.1:3", "127.0.0.1:3", "=http://a", "ftp://a", "http://u:p@a", "http://a/v1", "http://a?x=1", "http://:80"} {
+	for _, text := range []string{"", "api=http://127.0.0.1:3", "127.0.0.1:3", "=http://a", "ftp://a", "http://a?x=1", "http://:80"} {
 		if o.AddGateway(text) == nil {
 			t.Errorf("takes %q", text)
 		}
 	}
-	if got := strings.Join(o.gatewayNames(), " "); got != "api 127.0.0.1:2" {
+	if got := strings.Join(o.gatewayNames(), " "); got != "api 127.0.0.1:2 a/guard" {
 		t.Errorf("the names are %q", got)
 	}
-	if _, err := o.address("", "/"); err == nil {
-		t.Error("picks one of two gateways")
+	if _, err := o.gateway(""); err == nil {
+		t.Error("picks one of several gateways")
 	}
 }
 
@@ -38,10 +38,10 @@ func FuzzRequest(f *testing.F) {
 		f.Add(path, "Accept")
 	}
 	f.Add("/", "hOST")
-	s := &server{Options: Options{Gateways: []Gateway{{"api", "http", "127.0.0.1:1"}}}}
+	s := &server{Options: Options{Gateways: []Gateway{{"api", "http://127.0.0.1:1/guard"}}}}
 	f.Fuzz(func(t *testing.T, path, header string) {
 		req, _, err := s.request(t.Context(), callInput{Path: path, Headers: map[string]string{header: "other"}})
-		if err == nil && (!strings.HasPrefix(req.URL.String(), "http://127.0.0.1:1/") || req.Host != "127.0.0.1:1" || req.Header.Get("Host") != "") {
+		if err == nil && (!strings.HasPrefix(req.URL.String(), "http://127.0.0.1:1/guard/") || req.Host != "127.0.0.1:1" || req.Header.Get("Host") != "") {
 			t.Errorf("%q goes to %s, as %s", path, req.URL, req.Host)
 		}
 	})

@@ -7,31 +7,36 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+
+	"github.com/fairbind/fairbind/internal/base/address"
 )
 
 // A Gateway is one address that "call" may reach.
-type Gateway struct{ name, scheme, host string }
+type Gateway struct {
+	name string
+	// base has no last slash. It may hold a proxy's password, so the model never sees it.
+	base string
+}
 
 var gatewayName = regexp.MustCompile(`^([\w.-]{1,64})=`)
 
-// AddGateway reads NAME=URL, or a URL whose host serves as the name.
+// AddGateway reads NAME=URL, or a URL whose host and path serve as the name.
 func (o *Options) AddGateway(text string) error {
 	var name string
 	if match := gatewayName.FindStringSubmatch(text); match != nil {
 		name, text = match[1], text[len(match[0]):]
 	}
 	u, err := url.Parse(text)
-	if err != nil || u.Hostname() == "" || (u.Scheme != "http" && u.Scheme != "https") || u.User != nil ||
-		(u.Path != "" && u.Path != "/") || strings.ContainsAny(text, "?#") {
-		return errors.New("a gateway is URL or NAME=URL, with only a scheme, a host and a port, as in api=http://127.0.0.1:8800")
+	if err != nil || u.Hostname() == "" || (u.Scheme != "http" && u.Scheme != "https") || strings.ContainsAny(text, "?#") {
+		return errors.New("a gateway is URL or NAME=URL, without a query, as in api=http://127.0.0.1:8800")
 	}
 	if name == "" {
-		name = u.Host
+		name = address.Shown(u.Host + strings.TrimSuffix(u.EscapedPath(), "/"))
 	}
 	if slices.Contains(o.gatewayNames(), name) {
 		return fmt.Errorf("two gateways have the name %q", name)
 	}
-	o.Gateways = append(o.Gateways, Gateway{name, u.Scheme, u.Host})
+	o.Gateways = append(o.Gateways, Gateway{name, strings.TrimSuffix(u.String(), "/")})
 	return nil
 }
 
@@ -43,19 +48,22 @@ func (o *Options) gatewayNames() []string {
 	return names
 }
 
-// address takes only the path and the query from the model.
-func (o *Options) address(name, path string) (*url.URL, error) {
+func (o *Options) gateway(name string) (Gateway, error) {
 	at := slices.IndexFunc(o.Gateways, func(g Gateway) bool { return g.name == name || (name == "" && len(o.Gateways) == 1) })
 	if len(o.Gateways) == 0 {
-		return nil, &stop{denied, "this server has no gateway: the user must start it with --gateway"}
+		return Gateway{}, &stop{denied, "this server has no gateway: the user must start it with --gateway"}
 	}
 	if at < 0 {
-		return nil, invalidf("gateway is not one of %q", o.gatewayNames())
+		return Gateway{}, invalidf("gateway is not one of %q", o.gatewayNames())
 	}
+	return o.Gateways[at], nil
+}
+
+// target takes only a path and a query from the model.
+func target(path string) (*url.URL, error) {
 	u, err := url.ParseRequestURI(path)
 	if err != nil || !strings.HasPrefix(path, "/") || strings.HasPrefix(path, "//") || strings.ContainsAny(path, `#\`) {
 		return nil, invalidf("path is not a percent-encoded path and query, such as /v1/items?limit=5")
 	}
-	g := o.Gateways[at]
-	return &url.URL{Scheme: g.scheme, Host: g.host, Path: u.Path, RawPath: u.RawPath, RawQuery: u.RawQuery, ForceQuery: u.ForceQuery}, nil
+	return u, nil
 }

@@ -153,7 +153,7 @@ type Listing struct {
 	Grants   []Listed `json:"grants"`
 	Gateways []string `json:"gateways"`
 	MaxCost  uint64   `json:"max_cost,omitempty" jsonschema:"the most that one reserve or call may take"`
-	Problems []string `json:"problems,omitempty" jsonschema:"grant files that cannot be used"`
+	Problems []string `json:"problems,omitempty" jsonschema:"grant files that cannot be used, or why the authority gave no list"`
 	Next     string   `json:"next"`
 }
 
@@ -161,24 +161,47 @@ type Listing struct {
 type Listed struct {
 	Policy   string `json:"policy"`
 	Resource string `json:"resource"`
-	Action   string `json:"action" jsonschema:"for an API, the method and path; a path that ends in /* stands for all below it"`
+	Action   string `json:"action" jsonschema:"for an API, the method and path; put a value in place of {name} or :name, and any path in place of a last *"`
 	Kind     string `json:"kind" jsonschema:"one_shot or budget"`
 	HoldMs   uint64 `json:"hold_ms,omitempty" jsonschema:"how long an unused reservation lasts; without it, reservations cannot be given back"`
 }
 
-func (s *server) list(context.Context, *mcp.CallToolRequest, struct{}) (*mcp.CallToolResult, Listing, error) {
+func listed(policy string, p client.Permission) Listed {
+	kind := "one_shot"
+	if p.Budget {
+		kind = "budget"
+	}
+	return Listed{policy, p.Resource, p.Action, kind, p.HoldMs}
+}
+
+func (s *server) list(ctx context.Context, _ *mcp.CallToolRequest, _ struct{}) (*mcp.CallToolResult, Listing, error) {
 	grants, problems := s.filed()
 	out := Listing{Grants: []Listed{}, Gateways: s.gatewayNames(), MaxCost: s.MaxCost, Problems: problems}
-	for _, g := range s.withFetched(grants) {
-		kind := "one_shot"
-		if g.Ceiling > 1 {
-			kind = "budget"
+	whole := true
+	if s.Authority != "" {
+		allowed, more, err := s.Client.Permissions(ctx, s.Key, s.Authority, s.Policy)
+		if err != nil {
+			out.Problems = append(out.Problems, err.Error())
 		}
-		out.Grants = append(out.Grants, Listed{g.Policy, g.Resource, g.Action, kind, g.HoldMs})
+		for _, p := range allowed {
+			out.Grants = append(out.Grants, listed(s.Policy, p))
+		}
+		// A whole list is the last word on its policy: any other grant is revoked.
+		if whole = err == nil && !more; whole {
+			grants = slices.DeleteFunc(grants, func(g held) bool { return g.Policy == s.Policy })
+		} else {
+			grants = s.withFetched(grants)
+		}
+	}
+	fromAuthority := out.Grants
+	for _, g := range grants {
+		if l := listed(g.Policy, client.Permission{Resource: g.Resource, Action: g.Action, Budget: g.Ceiling > 1, HoldMs: g.HoldMs}); !slices.Contains(fromAuthority, l) {
+			out.Grants = append(out.Grants, l)
+		}
 	}
 	switch {
-	case s.Authority != "":
-		out.Next = fmt.Sprintf("Policy %q is hidden, so this list may be incomplete. Name any resource or request, and its authority is asked.", s.Policy)
+	case !whole:
+		out.Next = fmt.Sprintf("This list of policy %q is not complete. Name any resource or request, and its authority is asked.", s.Policy)
 	case len(out.Grants) == 0:
 		out.Next = "This agent has no grants. Ask the user for one."
 	default:

@@ -48,7 +48,9 @@ func (s *server) reserve(ctx context.Context, in reserveInput) (Result, error) {
 	if err != nil {
 		return Result{}, err
 	}
-	return s.do(ctx, client.Reserve, in.Named, client.Request{Amount: amount, Use: in.Use})
+	return s.once(ctx, spending{tool: "reserve", arguments: encoded(in), run: func() (Result, error) {
+		return s.do(ctx, client.Reserve, in.Named, client.Request{Amount: amount, Use: in.Use})
+	}})
 }
 
 type reservationInput struct {
@@ -57,19 +59,21 @@ type reservationInput struct {
 }
 
 func (s *server) use(ctx context.Context, in reservationInput) (Result, error) {
-	return s.end(ctx, client.Use, in)
+	return s.end(ctx, "use", client.Use, in)
 }
 
 func (s *server) release(ctx context.Context, in reservationInput) (Result, error) {
-	return s.end(ctx, client.Release, in)
+	return s.end(ctx, "release", client.Release, in)
 }
 
-func (s *server) end(ctx context.Context, kind client.Kind, in reservationInput) (Result, error) {
+func (s *server) end(ctx context.Context, tool string, kind client.Kind, in reservationInput) (Result, error) {
 	id, err := parseID("reservation", in.Reservation)
 	if err != nil {
 		return Result{}, err
 	}
-	return s.do(ctx, kind, in.Named, client.Request{Reservation: id})
+	return s.once(ctx, spending{tool: tool, arguments: encoded(in), run: func() (Result, error) {
+		return s.do(ctx, kind, in.Named, client.Request{Reservation: id})
+	}})
 }
 
 func (s *server) do(ctx context.Context, kind client.Kind, named Named, r client.Request) (Result, error) {
@@ -84,6 +88,9 @@ func (s *server) do(ctx context.Context, kind client.Kind, named Named, r client
 	result, err := s.Client.Do(ctx, kind, r)
 	if err != nil {
 		return Result{}, err
+	}
+	if result.Repeat {
+		return s.withGrant(ctx, s.settled(ctx, result), g, result), nil
 	}
 	return s.withGrant(ctx, s.report(result), g, result), nil
 }
@@ -133,13 +140,24 @@ func (s *server) settle(ctx context.Context, in settleInput) (Result, error) {
 	if err != nil {
 		return Result{}, invalidf("%v", err)
 	}
-	return s.settled(result), nil
+	return s.settled(ctx, result), nil
 }
 
-func (s *server) settled(r client.Result) Result {
-	out := s.report(r)
-	if r.Outcome == authz.Used && r.Receipt.Binding != (client.ID{}) {
-		out.Resume, out.Next = out.Tx, `The use is on the ledger, for one API request. To get its answer, repeat that "call" with this resume, which spends nothing more.`
+// settled reports an earlier command. For a reserve, what matters is how its reservation stands now.
+func (s *server) settled(ctx context.Context, r client.Result) Result {
+	now, err := s.Client.Fate(ctx, r)
+	out := s.report(now)
+	switch out.Tx = idText(r.Tx); {
+	case err != nil:
+		out.Reason, out.Next = err.Error(), `The reserve succeeded, and its reservation may have been used since. Ask "status" again.`
+	case now.Outcome != r.Outcome:
+		out.Reason = fmt.Sprintf("the reserve succeeded, and its reservation is now %s", now.Outcome)
+	}
+	if now.Outcome == authz.Used && now.Receipt.Binding != (client.ID{}) {
+		out.Resume, out.Next = idText(now.Tx), `The use is on the ledger, for one API request. To get its answer, repeat that "call" with this resume, which spends nothing more.`
+	}
+	if out.Spent != spentUnknown && out.Resume != out.Tx {
+		s.attempts.forget(out.Tx)
 	}
 	return out
 }
@@ -147,7 +165,7 @@ func (s *server) settled(r client.Result) Result {
 func (s *server) lookup(ctx context.Context, id client.ID) Result {
 	r := s.Client.Lookup(ctx, id)
 	r.Repeat = true
-	out := s.settled(r)
+	out := s.settled(ctx, r)
 	if r.Outcome == authz.Unknown && !s.unsettled.Contains(id) {
 		out.Next = `If an earlier result has "signed" for this tx, give both to "settle". If it was a refusal, that stands. Otherwise ask again later, and make no new command.`
 	}
@@ -198,8 +216,10 @@ func (s *server) status(ctx context.Context, in statusInput) (Result, error) {
 		out.Next = `Give an open reservation to "call" or "use", rather than reserve more.`
 	case len(out.Yours.Overdue) > 0:
 		out.Next = advice["expired"]
+	case status.State == "used" && status.Outcome == authz.Used:
+		out.Spent, out.Next = spentEarlier, `This agent has used the resource for good. If that was by "call", the very same call gets the stored answer.`
 	case status.State == "used":
-		out.Next = "The resource is used for good."
+		out.Next = "Another agent or action has used the resource for good."
 	case g.Authority != "" && (status.Refusal == authz.StaleWitness || status.Refusal == authz.Exhausted):
 		out.Next = `"reserve" or "call" will ask the authority for a newer grant, and may succeed.`
 	case status.Refusal != authz.Unknown:

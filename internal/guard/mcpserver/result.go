@@ -11,6 +11,7 @@ import (
 // The outcomes that are not the ledger's.
 const (
 	answered  = "answered"
+	pending   = "pending"
 	denied    = "denied"
 	overLimit = "over_limit"
 	invalid   = "invalid"
@@ -27,7 +28,7 @@ const (
 
 // A Result is what each tool but "grants" returns.
 type Result struct {
-	Outcome     string  `json:"outcome" jsonschema:"what happened, such as reserved, used, released, answered, conflict, exhausted, denied or unknown"`
+	Outcome     string  `json:"outcome" jsonschema:"what happened, such as reserved, used, released, answered, pending, conflict, exhausted, denied or unknown"`
 	Spent       string  `json:"spent" jsonschema:"yes: a use is on the ledger; earlier: an earlier command made it, and nothing more was spent; no; or unknown"`
 	Next        string  `json:"next" jsonschema:"what to do now"`
 	Reason      string  `json:"reason,omitempty"`

@@ -24,7 +24,7 @@ const (
 func (a *Authority) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	p := a.current.Load()
 	switch {
-	case r.URL.Path != authorityapi.Path && r.URL.Path != "/healthz":
+	case r.URL.Path != authorityapi.Path && r.URL.Path != authorityapi.ListPath && r.URL.Path != "/healthz":
 		http.NotFound(w, r)
 	case p == nil:
 		http.Error(w, "this authority does not have the policy's current epoch", http.StatusServiceUnavailable)
@@ -55,6 +55,10 @@ func (a *Authority) handle(r *http.Request, p *issuer.Policy) (sealed []byte, st
 	if err := userfile.DecodeJSON(body, authorityapi.Format, &request); err != nil {
 		return nil, http.StatusBadRequest, fmt.Errorf("not a grant request: %w", err)
 	}
+	respond := a.answer
+	if request.List = r.URL.Path == authorityapi.ListPath; request.List {
+		respond = a.list
+	}
 	if err := request.Verify(time.Now()); err != nil {
 		return nil, http.StatusUnauthorized, err
 	}
@@ -63,7 +67,7 @@ func (a *Authority) handle(r *http.Request, p *issuer.Policy) (sealed []byte, st
 	}
 	ctx, cancel := context.WithTimeout(r.Context(), maxWait)
 	defer cancel()
-	answer, err := a.answer(ctx, &request, p)
+	answer, err := respond(ctx, &request, p)
 	if err != nil {
 		a.Log.Error("could not make a grant", "reason", err.Error())
 		return nil, http.StatusServiceUnavailable, errors.New("the authority is busy, or cannot reach the chain")

@@ -22,10 +22,14 @@ import (
 const (
 	// Path takes a Request by POST.
 	Path = "/v1/grant"
+	// ListPath takes a Request that is marked as a List.
+	ListPath = "/v1/permissions"
 	// Format is the version of Request and Answer.
 	Format = 1
 	// MaxBytes bounds a request, and an answer.
 	MaxBytes = 64 << 10
+	// MaxListBytes bounds the permissions in an answer, which must have room to be padded and sealed.
+	MaxListBytes = MaxBytes - 2*padding
 	// MaxSkew is how far a request's time may be from the authority's.
 	MaxSkew = 5 * time.Minute
 	// Answers are padded to a multiple of this, so that a denial looks like a grant.
@@ -62,6 +66,8 @@ type Request struct {
 	Agent     []byte `json:"agent"`
 	ReplyKey  []byte `json:"reply_key"`
 	Signature []byte `json:"signature"`
+	// List asks for the agent's permissions, and not for a grant. The path says so.
+	List bool `json:"-"`
 }
 
 // The refusals in an Answer.
@@ -75,16 +81,31 @@ const (
 	Ambiguous = "ambiguous"
 )
 
-// An Answer holds a grant file or a refusal.
+// An Answer holds a grant file, a refusal, or a list.
 type Answer struct {
 	Grant json.RawMessage `json:"grant,omitzero"`
 	// Fits says that the amount is within the grant's ceiling, as things stand.
 	Fits    bool   `json:"fits,omitzero"`
 	Refusal string `json:"refusal,omitzero"`
+	// More says that the agent has Permissions which did not fit.
+	Permissions []Permission `json:"permissions,omitzero"`
+	More        bool         `json:"more,omitzero"`
+}
+
+// A Permission is something for which the agent could get a grant.
+type Permission struct {
+	Resource string `json:"resource"`
+	Action   string `json:"action"`
+	Budget   bool   `json:"budget"`
+	HoldMs   uint64 `json:"hold_ms"`
 }
 
 func (r *Request) digest() []byte {
-	return wire.Hash("fairbind/grant-request/v1", []byte(r.ChainID), []byte(r.Policy), []byte(r.Resource), []byte(r.Action),
+	label := "fairbind/grant-request/v1"
+	if r.List {
+		label = "fairbind/list-request/v1"
+	}
+	return wire.Hash(label, []byte(r.ChainID), []byte(r.Policy), []byte(r.Resource), []byte(r.Action),
 		wire.Uint64(r.Amount), wire.Uint64(uint64(r.Height)), wire.Uint64(uint64(r.TimeMs)), r.Agent, r.ReplyKey)
 }
 

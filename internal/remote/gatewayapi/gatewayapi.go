@@ -24,6 +24,9 @@ const (
 	TermsPath = "/.well-known/fairbind"
 	// Format is the version of Terms, and of the protocol.
 	Format = 1
+	// Revision counts additions within the format. 1 has parameters and encoded
+	// slashes in routes, and CredentialHeader.
+	Revision = 1
 	// MaxRequestBytes bounds a request's method, path and query.
 	MaxRequestBytes = 8 << 10
 	// MaxOwnHeaderBytes bounds the headers that an agent adds to a Pass.
@@ -57,8 +60,9 @@ const (
 
 // Terms are what a gateway asks of a request.
 type Terms struct {
-	Format int    `json:"format"`
-	ID     string `json:"id"`
+	Format   int    `json:"format"`
+	Revision int    `json:"revision"`
+	ID       string `json:"id"`
 	// Instance is random, and is made together with the gateway's record of uses.
 	Instance string `json:"instance"`
 	ChainID  string `json:"chain_id"`
@@ -73,6 +77,8 @@ type Terms struct {
 	// that a binding covers. Both are in lower case, and sorted.
 	Headers      []string `json:"headers"`
 	BoundHeaders []string `json:"bound_headers"`
+	// CredentialHeader, in lower case, is the one that the gateway sets, if any.
+	CredentialHeader string `json:"credential_header,omitzero"`
 	// Unavailable says why a dispatch would fail now. It is empty if the gateway is ready.
 	Unavailable string `json:"unavailable,omitzero"`
 }
@@ -130,6 +136,19 @@ func Describe(method string, u *url.URL, h http.Header) (string, error) {
 		return "", fmt.Errorf("the method, path and query are over the limit of %d bytes", MaxRequestBytes)
 	}
 	return request, err
+}
+
+// Below returns what follows a base path in a URL, if the URL starts with it. The
+// base is percent-encoded, and has no last slash.
+func Below(u *url.URL, base string) (*url.URL, bool) {
+	if base == "" {
+		return u, true
+	}
+	rest, ok := strings.CutPrefix(u.EscapedPath(), base)
+	path, err := url.PathUnescape(rest)
+	below := *u
+	below.Path, below.RawPath = path, rest
+	return &below, ok && err == nil && strings.HasPrefix(rest, "/")
 }
 
 // Binding ties a use to one request at one gateway. It is public, so the secret

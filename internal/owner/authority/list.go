@@ -1,0 +1,30 @@
+package authority
+
+import (
+	"context"
+	"encoding/json"
+	"time"
+
+	"github.com/fairbind/fairbind/internal/owner/issuer"
+	"github.com/fairbind/fairbind/internal/remote/authorityapi"
+)
+
+// list tells an agent its own permissions, as many as fit an answer. To a stranger
+// it looks like a policy that allows nothing.
+func (a *Authority) list(ctx context.Context, r *authorityapi.Request, p *issuer.Policy) (answer authorityapi.Answer, err error) {
+	due, room := time.Now().Add(denyAfter), authorityapi.MaxListBytes
+	for g := range p.Allowed(ctx, r.Agent) {
+		permission := authorityapi.Permission{Resource: g.Resource, Action: g.Action, Budget: g.Ceiling > 1, HoldMs: g.HoldMs}
+		text, err := json.Marshal(permission)
+		if err != nil {
+			return answer, err
+		}
+		if room -= len(text) + len(","); room < 0 {
+			answer.More = true
+			break
+		}
+		answer.Permissions = append(answer.Permissions, permission)
+	}
+	time.Sleep(time.Until(due))
+	return answer, ctx.Err()
+}
