@@ -15,7 +15,6 @@ import (
 	"net/http"
 	"path/filepath"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	cmttypes "github.com/cometbft/cometbft/types"
@@ -92,9 +91,8 @@ type Client struct {
 	http    *http.Client
 	// Of the listed nodes, enough must agree on what cannot be proved.
 	listed, enough int
-	// solo says that the last verified header had a single validator.
-	solo atomic.Bool
 
+	known      knownSet
 	lineage    lineage
 	headers    *lru.Cache[int64, *header]
 	validators *lru.Cache[string, []*cmttypes.Validator]

@@ -102,7 +102,6 @@ func (c *Client) header(ctx context.Context, n node, height int64) (*header, err
 			return nil, err
 		}
 		c.headers.Add(height, h)
-		c.solo.Store(len(signed.Signers) == 1)
 		return h, nil
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -63,6 +64,8 @@ type news struct {
 	node   int
 	state  nodeState
 	result Result
+	// denial is set for a node that says doomed.
+	denial *denial
 }
 
 func (c *Client) submit(ctx context.Context, command *authz.Command) Result {
@@ -74,6 +77,8 @@ func (c *Client) submit(ctx context.Context, command *authz.Command) Result {
 		go s.follow(ctx, i, (i+first)%len(c.nodes))
 	}
 	latest := make([]news, len(c.nodes))
+	// holding marks the nodes that have admitted the command, and not refused it since.
+	holding := make([]bool, len(c.nodes))
 	giveUp := time.NewTimer(patience)
 	defer giveUp.Stop()
 	var settle <-chan time.Time
@@ -85,20 +90,19 @@ func (c *Client) submit(ctx context.Context, command *authz.Command) Result {
 				return n.result
 			}
 			latest[n.node], taken = n, taken || n.state == admitted || n.state == failed
+			holding[n.node] = n.state == admitted || holding[n.node] && n.state < admitted
 		case <-giveUp.C:
 			impatient = true
 		case <-settle:
-			if result, ok := s.agreed(latest, doomed); ok {
+			if result, ok := s.doom(latest, holding); ok {
 				return result
 			}
 			settle = nil
 		case <-ctx.Done():
 			return s.unknown(latest, "no verdict was proved in time")
 		}
-		// A proof of doom does not show that the command failed before it, too.
-		// An honest node's refusal does, and any node with a verdict gets the
-		// time to say so.
-		result, ok := s.agreed(latest, doomed)
+		// Any node with a verdict gets the time to say so.
+		result, ok := s.doom(latest, holding)
 		switch {
 		case ok && count(latest, silent) == 0:
 			return result
@@ -110,6 +114,19 @@ func (c *Client) submit(ctx context.Context, command *authz.Command) Result {
 			}
 		}
 	}
+}
+
+// doom returns a refusal that may be believed. A proof of doom does not show that
+// the command failed before it, too. A correct validator's refusal does, and a
+// node that holds the command will see it to a verdict.
+func (s *submission) doom(latest []news, holding []bool) (result Result, ok bool) {
+	var denials []*denial
+	for i, n := range latest {
+		if n.state == doomed && (s.nodes[i].listed || n.denial.signer != nil) {
+			denials, result = append(denials, n.denial), n.result
+		}
+	}
+	return result, !slices.Contains(holding, true) && outweighs(denials, s.listed)
 }
 
 // abandon ends a submission that no node has taken, if more waiting is futile.
@@ -140,17 +157,13 @@ func count(latest []news, state nodeState) int {
 
 // agreed returns the result of enough listed nodes in one state.
 func (s *submission) agreed(latest []news, state nodeState) (result Result, ok bool) {
-	votes, enough := 0, s.enough
+	votes := 0
 	for i, n := range latest {
 		if n.state == state && s.nodes[i].listed {
 			votes, result = votes+1, n.result
 		}
 	}
-	// One node's word is enough only on a chain that it runs alone.
-	if state == doomed && !s.solo.Load() {
-		enough = max(enough, 2)
-	}
-	return result, votes >= enough
+	return result, votes >= s.enough
 }
 
 func (s *submission) unknown(latest []news, why string) Result {
@@ -162,7 +175,7 @@ func (s *submission) unknown(latest []news, why string) Result {
 	}
 	switch {
 	case telling.state == doomed:
-		why += fmt.Sprintf("; too few nodes confirm %s (%s)", telling.result.Outcome, telling.result.Reason)
+		why += fmt.Sprintf("; too little of the voting power confirms %s (%s)", telling.result.Outcome, telling.result.Reason)
 	case telling.result.Reason != "":
 		why += "; " + telling.result.Reason
 	}
@@ -176,9 +189,18 @@ func (s *submission) signed() string { return base64.StdEncoding.EncodeToString(
 func (s *submission) follow(ctx context.Context, index, turn int) {
 	n, state := s.nodes[index], silent
 	tell := func(newState nodeState, result Result) {
+		told := news{node: index, state: newState, result: result}
+		if newState == doomed {
+			var err error
+			if told.denial, err = s.deny(ctx, n, s.command.ID, result.Height); err != nil {
+				told.state, told.result = refused, Result{Reason: "the validators' powers are not known: " + err.Error()}
+			} else if told.denial == nil {
+				told.state, told.result = admitted, Result{}
+			}
+		}
 		select {
-		case s.news <- news{index, newState, result}:
-			state = newState
+		case s.news <- told:
+			state = told.state
 		case <-ctx.Done():
 		}
 	}

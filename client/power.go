@@ -1,0 +1,101 @@
+package client
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/fairbind/fairbind/internal/attest/proof"
+	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
+)
+
+// setLife is how long a proven validator set is taken to be the current one.
+const setLife = 10 * time.Second
+
+// knownSet is the latest validator set that a client has proved.
+type knownSet struct {
+	mu  sync.Mutex
+	set *pb.Governance
+	at  time.Time
+}
+
+// validatorSet returns the validators, with their powers and publisher keys.
+func (c *Client) validatorSet(ctx context.Context) (*pb.Governance, error) {
+	k := &c.known
+	k.mu.Lock()
+	set, fresh := k.set, time.Since(k.at) < setLife
+	k.mu.Unlock()
+	if fresh {
+		return set, nil
+	}
+	set, err := c.Governance(ctx)
+	if err != nil {
+		return nil, err
+	}
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if k.at = time.Now(); set.Sequence >= k.set.GetSequence() {
+		k.set = set
+	}
+	return k.set, nil
+}
+
+// A denial is a node's word that a command has no verdict, at a height where a
+// proven fact rules out any later success.
+type denial struct {
+	set *pb.Governance
+	// signer is nil unless a validator of the set has signed that word.
+	signer *pb.Validator
+}
+
+// deny asks a node that has refused a command to sign for that. The denial is
+// nil if the node says that there is a verdict after all.
+func (c *Client) deny(ctx context.Context, n node, id []byte, height int64) (*denial, error) {
+	set, err := c.validatorSet(ctx)
+	if err != nil {
+		return nil, err
+	}
+	encoded, _ := n.Attest(ctx, id) // a sentry or an older node has no answer
+	word, signer, err := proof.CheckAttestation(c.trust.ChainID, encoded, id, set)
+	switch {
+	case err != nil || word.Height < height:
+		return &denial{set: set}, nil
+	case word.Decided:
+		return nil, nil
+	}
+	return &denial{set, signer}, nil
+}
+
+// outweighs reports whether denials come from more than a third of the power,
+// and so from a correct validator. An unsigned one is from one of so many listed
+// nodes, and counts for the least power that such a node could have.
+func outweighs(denials []*denial, listed int) bool {
+	if len(denials) == 0 {
+		return false
+	}
+	set := slices.MaxFunc(denials, func(a, b *denial) int { return cmp.Compare(a.set.Sequence, b.set.Sequence) }).set
+	signed, unsigned := map[string]bool{}, -max(listed-len(set.Validators), 0)
+	for _, d := range denials {
+		if d.signer != nil && d.set.Sequence == set.Sequence {
+			signed[string(d.signer.PublicKey)] = true
+		} else {
+			unsigned++
+		}
+	}
+	var total, denying int64
+	var others []int64
+	for _, v := range set.Validators {
+		if total += v.Power; signed[string(v.PublicKey)] {
+			denying += v.Power
+		} else {
+			others = append(others, v.Power)
+		}
+	}
+	slices.Sort(others)
+	for _, power := range others[:min(max(unsigned, 0), len(others))] {
+		denying += power
+	}
+	return 3*denying > total
+}
