@@ -54,6 +54,8 @@ type App struct {
 	opts   Options
 	ledger *ledger.Ledger
 	pool   *fairmempool.Pool
+	room   *room
+	lobby  *lobby
 	// shedding says that the last command checked was refused as busy.
 	shedding atomic.Bool
 
@@ -77,11 +79,14 @@ func New(opts Options) (*App, error) {
 	if opts.Logger == nil {
 		opts.Logger = log.NewNopLogger()
 	}
+	if opts.Now == nil {
+		opts.Now = time.Now
+	}
 	l, err := ledger.Open(opts.Genesis, opts.DB)
 	if err != nil {
 		return nil, err
 	}
-	a := &App{opts: opts, ledger: l}
+	a := &App{opts: opts, ledger: l, room: newRoom(opts.Genesis.Params, opts.Admission), lobby: newLobby()}
 	if err := a.load(); err != nil {
 		return a, err
 	}
@@ -98,7 +103,7 @@ func (a *App) load() (err error) {
 		}
 	}
 	rules, view := a.rules()
-	a.pool, err = fairmempool.OpenPool(rules, fairmempool.PoolOptions{Self: a.opts.Self, Journal: a.opts.Journal, Now: a.opts.Now})
+	a.pool, err = fairmempool.OpenPool(rules, fairmempool.PoolOptions{Self: a.opts.Self, Journal: a.opts.Journal, Now: a.opts.Now, Describe: a.claim})
 	return errors.Join(err, view.Err())
 }
 

@@ -13,51 +13,131 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/fairmempool"
+	"github.com/fairbind/fairbind/internal/state/ledger"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
+// An Arrival is a transaction that has its place in line, and awaits its check.
+// It belongs to one goroutine at a time, which must call one of its methods.
+type Arrival interface {
+	// Check admits the command at that place, or refuses it.
+	Check() *abci.ResponseCheckTx
+	// Abandon gives the place up. After Check it does nothing.
+	Abandon()
+}
+
+// Arrive fixes a transaction's place in line, and waits for no lock and no check.
+// at is when the machine received it, or zero for now. CometBFT calls CheckTx
+// behind locks whose waiters wake in any order, so a node that has CometBFT in
+// its own process calls this first. Checks may run on any number of goroutines.
+func (a *App) Arrive(tx []byte, at time.Time) Arrival {
+	return &arrival{app: a, tx: tx, place: a.pool.Arrive(tx, at)}
+}
+
 // CheckTx admits a command and stamps its arrival, or refuses it.
 func (a *App) CheckTx(_ context.Context, req *abci.RequestCheckTx) (*abci.ResponseCheckTx, error) {
-	if req.Type == abci.CheckTxType_Recheck {
-		if id := sha256.Sum256(req.Tx); !a.pool.Has(string(id[:])) {
-			return &abci.ResponseCheckTx{Code: authz.Busy.Code(), Log: "this node no longer holds the command"}, nil
-		}
+	id := sha256.Sum256(req.Tx)
+	switch has := a.pool.Has(string(id[:])); {
+	case has && a.Err() == nil:
 		return &abci.ResponseCheckTx{}, nil
+	case !has && req.Type == abci.CheckTxType_Recheck:
+		return &abci.ResponseCheckTx{Code: authz.Busy.Code(), Log: "this node no longer holds the command"}, nil
 	}
-	return a.observeCheck(a.check(req.Tx, &gate{app: a})), nil
+	return a.observeCheck((&arrival{app: a, tx: req.Tx, place: a.pool.Arrive(req.Tx, time.Time{})}).check()), nil
 }
 
 // Probe answers as CheckTx would, and admits nothing. It is for the RPC route
 // /check_tx, which would otherwise let a caller take a place in line on one
 // validator without the command being gossiped.
 func (a *App) Probe(_ context.Context, req *abci.RequestCheckTx) (*abci.ResponseCheckTx, error) {
-	return a.check(req.Tx, &gate{app: a, probe: true}), nil
+	id := sha256.Sum256(req.Tx)
+	return a.check(string(id[:]), &arrival{app: a, tx: req.Tx}), nil
 }
 
-type gate struct {
-	app   *App
-	probe bool
-	// described is from Room, which comes before Admit.
+// An arrival is also the ledger's gate for its transaction.
+type arrival struct {
+	app *App
+	tx  []byte
+	// place is nil for a probe, and once the arrival has ended.
+	place *fairmempool.Place
+	// described is from Room, which comes before Admit and Keep.
 	described *fairmempool.Command
 }
 
-func (g *gate) Has(id string) bool { return g.app.pool.Has(id) }
-
-func (g *gate) Room(c *authz.Command) error {
-	g.described = g.app.describe(c)
-	return g.app.pool.Room(g.described)
+// Check counts no command that has a verdict as refused: peers send many such.
+func (r *arrival) Check() *abci.ResponseCheckTx {
+	res := r.check()
+	if ledger.Decided(res) {
+		return res
+	}
+	return r.app.observeCheck(res)
 }
 
-func (g *gate) Admit(*authz.Command) error {
-	if g.probe {
+func (r *arrival) check() *abci.ResponseCheckTx {
+	defer r.Abandon()
+	return r.app.check(r.place.ID(), r)
+}
+
+func (r *arrival) Abandon() {
+	if r.place != nil {
+		r.place.Leave()
+		r.place = nil
+	}
+}
+
+func (r *arrival) Rejoin(id string) bool {
+	r.described = r.app.pool.Get(id)
+	return r.described != nil && r.admit() == nil
+}
+
+func (r *arrival) Room(state authz.Reader, c *authz.Command) error {
+	r.described = r.app.room.describe(state, c)
+	return r.app.pool.Room(r.described)
+}
+
+func (r *arrival) Admit(c *authz.Command) error {
+	r.app.lobby.note(c)
+	return r.admit()
+}
+
+func (r *arrival) admit() error {
+	if r.place == nil {
 		return nil
 	}
-	err := g.app.pool.Admit(g.described)
+	err := r.place.Admit(r.described)
 	if errors.Is(err, fairmempool.ErrBusy) {
 		return err
 	}
-	return g.app.ledger.Fail(err)
+	return r.app.ledger.Fail(err)
 }
+
+func (r *arrival) Keep(c *authz.Command, publishable bool) bool {
+	if r.place == nil {
+		return false
+	}
+	party := unknownParty
+	if publishable || r.app.expects(c) {
+		party = r.described.Parties[0]
+	}
+	if !r.app.lobby.keep(c, r.place, party, r.app.opts.Now()) {
+		return false
+	}
+	r.place = nil
+	return true
+}
+
+// claim is what an unchecked transaction says of itself, for a report.
+func (a *App) claim(id string, tx []byte) *fairmempool.Command {
+	c, _, err := a.ledger.CommandOf(id, tx)
+	if err != nil || !a.ledger.Undecided(c.ID) {
+		return nil
+	}
+	return a.room.describe(nil, c)
+}
+
+// StampsAhead returns how far this node's stamps are ahead of its clock. They are
+// set back at the next block if that is over a second.
+func (a *App) StampsAhead() time.Duration { return a.pool.Ahead() }
 
 // Unpublished returns the admitted commands that no block has published. After
 // a restart CometBFT's mempool is empty, and should be given them again.

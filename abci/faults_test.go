@@ -142,13 +142,16 @@ func TestTheVerifierAcceptsWhateverExtendVoteProduces(t *testing.T) {
 	stranger := net.AddNode(nil)
 	for i, skew := range []time.Duration{0, math.MaxInt64, math.MinInt64, -time.Hour} {
 		net.Nodes[i].Skew = skew
-		for range share {
-			net.Send(p.Reserve("alice", unit), net.Nodes[i])
-		}
 	}
 	// Without reports nothing executes, so each block adds a whole share.
 	for i, proposer := range net.Voters() {
-		b := proposer.Propose(abcitypes.ExtendedCommitInfo{})
+		b, whole := proposer.Propose(abcitypes.ExtendedCommitInfo{}), &fairpb.Envelope{Version: 1}
+		for range share {
+			whole.Published = append(whole.Published, p.Reserve("alice", unit).Tx)
+			proposer.CheckTx(whole.Published[len(whole.Published)-1])
+			net.Advance(time.Millisecond)
+		}
+		b.Txs = [][]byte{proposer.Envelope(b.Height, whole)}
 		commit := net.Vote(b, 0)
 		for _, vote := range commit.Votes {
 			var report fairpb.Report
@@ -233,7 +236,9 @@ func TestUnknownFieldsPaddingAndTrailingBytesAreRefused(t *testing.T) {
 // the bytes that frame each. Propose fails the test if a block is over the limit.
 func TestManyTinyCommandsFitMaxTxBytes(t *testing.T) {
 	const each = 100
-	net, p := start(t, abcitest.Options{Admission: config.Admission{AgentLimit: 2 * each, PolicyLimit: 2 * each}})
+	net, p := start(t, abcitest.Options{
+		Admission: config.Admission{AgentLimit: 2 * each, PolicyLimit: 2 * each}, Tune: func(p *config.Params) { p.ResourceShare = p.Share },
+	})
 	n, reserve := net.Nodes[0], p.Reserve("alice", unit)
 	run(t, net, reserve, authz.Reserved)
 	// A use is the smallest command that takes one place.

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	abci "github.com/cometbft/cometbft/abci/types"
 
@@ -33,15 +34,15 @@ func (a *App) FinalizeBlock(_ context.Context, req *abci.RequestFinalizeBlock) (
 			Log: fmt.Sprintf("envelope: %d reports, %d published, %d waiting", len(step.Votes), len(step.Published), len(step.Line)),
 		})
 	}
-	for _, w := range step.Execute {
+	for i, w := range step.Execute {
 		c, _, err := a.ledger.CommandOf(w.ID, w.Tx)
 		if err != nil {
 			return nil, a.ledger.Fail(err)
 		}
-		results = append(results, block.Execute(c))
+		results = append(results, block.Execute(c, a.timing(block, step, i)))
 	}
 	a.storeLine(block.View, step)
-	res, err := block.Finish(step.Line.Hash())
+	res, err := block.Finish(step.Line.Hash(), a.timing(block, step, len(step.Execute)))
 	if err != nil {
 		return nil, a.ledger.Fail(err)
 	}
@@ -57,11 +58,17 @@ func (a *App) Commit(context.Context, *abci.RequestCommit) (*abci.ResponseCommit
 	}
 	a.decided, a.checked = nil, nil
 	a.forgetHeads(d.block.View)
-	charter := a.ledger.Charter()
+	charter, ahead := a.ledger.Charter(), a.pool.Ahead()
 	if err := a.ledger.Commit(d.block, func() error { return a.pool.Commit(d.Step) }); err != nil {
 		return nil, a.ledger.Fail(err)
 	}
 	a.line = d.Step.Line
+	if err := a.admitEarly(); err != nil {
+		return nil, a.ledger.Fail(err)
+	}
+	if ahead > time.Second {
+		a.opts.Logger.Error("the clock has been set back, or ran ahead before: this node's stamps now follow it, in their old order", "by", ahead.Round(time.Millisecond).String())
+	}
 	a.announce(charter)
 	a.observeCommit(d.Decision)
 	head, history := a.ledger.Store().Head(), a.opts.History

@@ -16,6 +16,7 @@ func (a *App) PrepareProposal(_ context.Context, req *abci.RequestPrepareProposa
 	if key == nil {
 		a.opts.Logger.Error("cannot publish commands: this node lacks the publisher key that the chain knows it by")
 	}
+	rules.Tick = a.needsTime(view, req.Time)
 	txs := rules.Propose(req, a.pool.Unpublished(), key)
 	return &abci.ResponsePrepareProposal{Txs: txs}, a.ledger.Fail(view.Err())
 }

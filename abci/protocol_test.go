@@ -95,7 +95,9 @@ func TestARaceKeepsItsOrderAcrossAnUpgrade(t *testing.T) {
 		if charter := latest(t, net.Nodes[0], "charter").GetCharter(); protocolOf(t, net.AddNode(nil)) != 2 || charter.Since != from || charter.Upgrade != nil {
 			t.Errorf("a new node is not at protocol 2, or the charter is %v", charter)
 		}
-		run(t, net, abcitest.Govern(&pb.Govern{Sequence: 2, Suspend: []string{"another"}}), authz.Governed)
+		// It was refused as early, and has kept its place.
+		net.Settle()
+		want(t, net, suspend, authz.Governed)
 	}
 }
 

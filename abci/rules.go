@@ -3,45 +3,20 @@ package abci
 import (
 	"bytes"
 	"crypto/sha256"
-	"encoding/hex"
 	"fmt"
 
 	"github.com/cometbft/cometbft/crypto"
 	"github.com/cometbft/cometbft/crypto/ed25519"
 
 	"github.com/fairbind/fairbind/authz"
-	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/fairmempool"
 	"github.com/fairbind/fairbind/internal/state/store"
 )
 
-// How many owners' commands a validator admits at once. Registrations are
-// counted apart, so that they cannot crowd out a revocation.
-const (
-	updatesPerOwner = 4
-	updatesInAll    = 8
-)
-
-// describe tells the ordering layer what it needs to know of a command.
-func (a *App) describe(c *authz.Command) *fairmempool.Command {
-	d := &fairmempool.Command{ID: string(c.ID), Tx: c.Tx, Weight: config.UpdatePlaces}
-	d.Exclusive, d.Shared = c.ConflictKeys()
-	if h := c.Holder(); h != nil {
-		d.Weight, d.Quotas = 1, a.agentQuotas(h.Agent, h.Policy)
-	} else if epoch := c.Body.GetPublish(); epoch != nil {
-		kind := "updates"
-		if epoch.Number == 1 {
-			kind = "registrations"
-		}
-		d.Quotas = []fairmempool.Quota{{Key: "owner " + hex.EncodeToString(c.Signer()), Max: updatesPerOwner}, {Key: kind, Max: updatesInAll}}
-	}
-	return d
-}
-
-func (a *App) agentQuotas(agent []byte, policy string) []fairmempool.Quota {
-	perAgent, perPolicy := a.opts.Admission.Limits(a.opts.Genesis.Params)
-	key := hex.AppendEncode(append(make([]byte, 0, 80), "agent "...), agent)
-	return []fairmempool.Quota{{Key: string(key), Max: perAgent}, {Key: "policy " + policy, Max: perPolicy}}
+// describe is for a command that is known to be publishable.
+func (a *App) describe(state authz.Reader, c *authz.Command) *fairmempool.Command {
+	a.lobby.note(c)
+	return a.room.describe(state, c)
 }
 
 // chain shows the ordering layer the committed state.
@@ -63,7 +38,7 @@ func (c chain) Publishable(tx []byte) (*fairmempool.Command, error) {
 	if refusal != nil {
 		return nil, fmt.Errorf("%s: %s", refusal.Outcome, refusal.Reason)
 	}
-	return c.app.describe(command), nil
+	return c.app.describe(c.view, command), nil
 }
 
 func (c chain) ValidatorKey(address []byte) crypto.PubKey {
@@ -99,7 +74,9 @@ func (a *App) publisherKey(r authz.Reader) crypto.PrivKey {
 func (a *App) rules() (fairmempool.Rules, *store.View) {
 	view := a.ledger.Store().View()
 	genesis := a.opts.Genesis
-	return fairmempool.Rules{ChainID: genesis.Doc.ChainID, Limits: genesis.Params.Limits(), Chain: chain{a, view}, Line: a.line}, view
+	rules := fairmempool.Rules{ChainID: genesis.Doc.ChainID, Limits: genesis.Params.Limits(), Chain: chain{a, view}, Line: a.line}
+	rules.Version, rules.LastVersion = a.versions()
+	return rules, view
 }
 
 // step validates a block, once for all the phases that see it. Any of them may

@@ -135,7 +135,7 @@ func (s *scaled) fill(dir string, facts int64) {
 			verdict := &pb.Verdict{Outcome: pb.Outcome(authz.Reserved), Fact: key}
 			authz.Record(block.View, &pb.Fact{TimeMs: now, Tx: id, Kind: &pb.Fact_Verdict{Verdict: verdict}})
 		}
-		_, err := block.Finish(nothingWaits)
+		_, err := block.Finish(nothingWaits, block.OwnTime())
 		s.must(err)
 		s.must(l.Commit(block, nil))
 	}

@@ -104,6 +104,7 @@ func (a *App) publishedAt(height int64) ([][]byte, error) {
 }
 
 func (a *App) lineOf(waiting []*pb.WaitingCommand) (line fairmempool.Line, err error) {
+	view := a.ledger.Store().View()
 	for _, w := range waiting {
 		c, _, err := a.ledger.Command(w.Tx)
 		if err != nil {
@@ -112,7 +113,7 @@ func (a *App) lineOf(waiting []*pb.WaitingCommand) (line fairmempool.Line, err e
 		if len(w.Publisher) != crypto.AddressSize {
 			return nil, errors.New("a publisher is not an address")
 		}
-		line = append(line, fairmempool.Waiting{Command: a.describe(c), Publisher: string(w.Publisher), Height: w.Height, Index: int(w.Index)})
+		line = append(line, fairmempool.Waiting{Command: a.describe(view, c), Publisher: string(w.Publisher), Height: w.Height, Index: int(w.Index)})
 	}
-	return line, nil
+	return line, view.Err()
 }

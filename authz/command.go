@@ -139,6 +139,12 @@ func (c *Command) Holder() *pb.Holder {
 	return nil
 }
 
+// Timed reports whether the command may use a hold, and so must meet a deadline.
+func (c *Command) Timed() bool {
+	r := c.Body.GetReserve()
+	return c.Body.GetUse() != nil || r.GetUse() && r.Permit.HoldMs > 0 && oneShot(r)
+}
+
 // ConflictKeys says which commands must keep their order of arrival with this
 // one. A reserve shares its policy, so a proposer can neither slip an update
 // ahead of it to spoil its witness, nor let it outrun a revocation.

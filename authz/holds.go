@@ -24,13 +24,21 @@ const (
 	maxStandingOpen = 64
 )
 
-// lapsed depends on time alone, so it is right whether or not a sweep has
-// reached the reservation.
-func lapsed(r *pb.Reservation, nowMs int64) bool { return r.DeadlineMs != 0 && nowMs >= r.DeadlineMs }
+// lapsed reports whether the command in progress is too late for a reservation:
+// it arrived after the deadline, or the hold has been freed.
+func (b *Block) lapsed(r *pb.Reservation) bool {
+	return r.DeadlineMs != 0 && max(b.at.ArrivedMs, accountOf(b.state, resourceOf(r.Holder)).LapsedThroughMs) >= r.DeadlineMs
+}
+
+// deadline is that of a new hold. It lies beyond every lapse of the resource so
+// far, and beyond every horizon of this block, whose scans would not see it.
+func (b *Block) deadline(account *pb.Account, holdMs uint64) int64 {
+	return max(b.timeMs, b.at.NowMs, b.at.ArrivedMs, account.LapsedThroughMs) + int64(holdMs)
+}
 
 // scanLapsed visits a resource's sums of holds that are past their deadline.
 func scanLapsed(r Reader, resource string, account *pb.Account, nowMs int64, visit func(deadline int64, amount uint64) bool) {
-	if account.Held+account.Used == account.Firm {
+	if account.Held+account.Used == account.Firm || nowMs <= account.LapsedThroughMs {
 		return
 	}
 	r.Scan(holdIndex(resource, account.LapsedThroughMs+1), holdIndex(resource, nowMs+1), func(key string, value []byte) bool {
@@ -41,7 +49,7 @@ func scanLapsed(r Reader, resource string, account *pb.Account, nowMs int64, vis
 // reclaim frees lapsed holds on a resource until they add up to need.
 func (b *Block) reclaim(resource string, account *pb.Account, need uint64) {
 	var freed uint64
-	scanLapsed(b.state, resource, account, b.timeMs, func(deadline int64, amount uint64) bool {
+	scanLapsed(b.state, resource, account, b.at.HorizonMs, func(deadline int64, amount uint64) bool {
 		if freed > 0 {
 			b.reclaims--
 		}
@@ -51,11 +59,17 @@ func (b *Block) reclaim(resource string, account *pb.Account, need uint64) {
 	})
 }
 
-// Sweep ends a block. It frees some lapsed holds, oldest first, and brings a
-// scheduled protocol into force for the next.
-func (b *Block) Sweep() {
+// Sweep is SweepThrough the block's time, as under protocol 1.
+func (b *Block) Sweep() { b.SweepThrough(b.timeMs) }
+
+// SweepThrough ends a block. It frees some holds with deadlines up to a horizon,
+// oldest first, and brings a scheduled protocol into force for the next.
+func (b *Block) SweepThrough(horizonMs int64) {
 	defer b.switchProtocol()
-	from, next := max(duePrefix, string(b.state.Index(sweptIndex))), dueIndex(b.timeMs+1, "")
+	from, next := unswept(b.state), dueIndex(horizonMs+1, "")
+	if next <= from {
+		return
+	}
 	swept := 0
 	b.state.Scan(from, next, func(key string, value []byte) bool {
 		if swept++; swept > maxSweeps {
@@ -67,6 +81,16 @@ func (b *Block) Sweep() {
 		return true
 	})
 	b.state.SetIndex(sweptIndex, []byte(next))
+}
+
+func unswept(r Reader) string { return max(duePrefix, string(r.Index(sweptIndex))) }
+
+// Due reports whether a sweep through a time would free a hold.
+func Due(r Reader, horizonMs int64) (due bool) {
+	if from, to := unswept(r), dueIndex(horizonMs+1, ""); from < to {
+		r.Scan(from, to, func(string, []byte) bool { due = true; return false })
+	}
+	return due
 }
 
 func (b *Block) lapse(resource string, deadline int64, amount uint64) {

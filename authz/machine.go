@@ -87,6 +87,8 @@ type Block struct {
 	state   State
 	height  int64
 	timeMs  int64
+	// at is the timing of the command in progress.
+	at Timing
 	// reclaims is how many more lapses the block's reserves may share.
 	reclaims int
 }
@@ -96,9 +98,28 @@ func (m Machine) Begin(s State, height, timeMs int64) *Block {
 	return &Block{machine: m, state: s, height: height, timeMs: timeMs, reclaims: maxReclaims}
 }
 
-// Execute gives a publishable command its verdict, and records that. A command
-// that has a verdict must not be executed again.
+// A Timing is what the validators agree on about the time, at one point of a
+// block, in milliseconds since the Unix epoch. Unlike a block's time it can run
+// backwards, so safety rests on Lapse facts, which cannot.
+type Timing struct {
+	// ArrivedMs is when the command arrived, which decides whether it is in time.
+	ArrivedMs int64
+	// HorizonMs is the last deadline whose holds may be freed. No use that came in
+	// time for one of those is still to execute.
+	HorizonMs int64
+	// NowMs is the same for the whole block, and no earlier than any horizon in it.
+	NowMs int64
+}
+
+// Execute is ExecuteAt with the block's time for all, as under protocol 1.
 func (b *Block) Execute(c *Command) Verdict {
+	return b.ExecuteAt(c, Timing{b.timeMs, b.timeMs, b.timeMs})
+}
+
+// ExecuteAt gives a publishable command its verdict, and records that. A command
+// that has a verdict must not be executed again.
+func (b *Block) ExecuteAt(c *Command, at Timing) Verdict {
+	b.at = at
 	var v Verdict
 	switch k := c.Body.Kind.(type) {
 	case *pb.Command_Reserve:

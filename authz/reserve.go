@@ -51,7 +51,7 @@ func (b *Block) reserve(c *Command, r *pb.Reserve) Verdict {
 	if p.HoldMs == 0 {
 		reservation.Firm += r.Amount
 	} else {
-		reservation.DeadlineMs = b.timeMs + int64(p.HoldMs)
+		reservation.DeadlineMs = b.deadline(account, p.HoldMs)
 	}
 	key := b.record(c.ID, &pb.Fact{Kind: &pb.Fact_Reservation{Reservation: reservation}})
 	if r.Use {
@@ -71,7 +71,7 @@ func (b *Block) stillHolds(holder *pb.Holder, id []byte) bool {
 	if settled := b.state.Fact(SettlementKey(id)).GetSettlement(); settled != nil {
 		return Outcome(settled.Outcome) == Used
 	}
-	return !lapsed(r, b.timeMs)
+	return !b.lapsed(r)
 }
 
 // settle uses or releases the signer's own reservation, once, whatever became
@@ -85,7 +85,7 @@ func (b *Block) settle(c *Command, id []byte, outcome Outcome, binding []byte) V
 	if earlier := b.state.Fact(SettlementKey(id)).GetSettlement(); earlier != nil {
 		return *alreadySettled(earlier, outcome)
 	}
-	if lapsed(r, b.timeMs) {
+	if b.lapsed(r) {
 		return *expired(key)
 	}
 	if outcome == Released && r.DeadlineMs == 0 {

@@ -185,6 +185,10 @@ func setHolds(s State, resource string, deadline int64, amount uint64) {
 	var value []byte
 	if amount > 0 {
 		value = wire.Uint64(amount)
+		// An earlier block's horizon may have been later than this deadline.
+		if due := dueIndex(deadline, resource); due < unswept(s) {
+			s.SetIndex(sweptIndex, []byte(due))
+		}
 	}
 	s.SetIndex(holdIndex(resource, deadline), value)
 	s.SetIndex(dueIndex(deadline, resource), value)

@@ -31,6 +31,11 @@ type Rules struct {
 	Limits  Limits
 	Chain   Chain
 	Line    Line
+	// Version is that of the next block. LastVersion is that of the block before,
+	// under which the reports that it carries were signed.
+	Version, LastVersion Version
+	// Tick has Propose carry reports even if nothing waits, for their times.
+	Tick bool
 }
 
 // A Block holds the fields that ProcessProposal, ExtendVote and FinalizeBlock
@@ -62,6 +67,18 @@ type Step struct {
 	// Published is the end of Line, the waiting list after the block.
 	Published []Waiting
 	Line      Line
+
+	// The rest are microseconds since the Unix epoch, and are zero or nil in a
+	// block without reports. Times has the agreed time of each command of Execute:
+	// the median of its stamps. Through is the median of the reports' Through.
+	Times   []int64
+	Through int64
+	// Horizons has a time for each command of Execute, and one for the end of the
+	// block. A deadline up to it may be treated as passed there: every other Timed
+	// command that all correct validators stamped before that deadline has executed.
+	Horizons []int64
+
+	version Version
 }
 
 // A Violation is the reason that a block is invalid.
@@ -79,7 +96,7 @@ func (v *Violation) Unwrap() error { return v.Err }
 // alone. Every error is a *Violation.
 func (r Rules) Check(b Block) (*Step, error) {
 	if len(b.Txs) == 0 {
-		return &Step{Block: b.Hash, Line: r.Line}, nil
+		return &Step{Block: b.Hash, Line: r.Line, version: r.Version}, nil
 	}
 	envelope, err := r.decodeEnvelope(b.Txs[0], len(b.LastCommit.Votes))
 	if err != nil {
@@ -105,7 +122,7 @@ func (r Rules) Check(b Block) (*Step, error) {
 // CheckExtension is the whole of VerifyVoteExtension. The block under vote may
 // be unknown, so it can check only size and syntax.
 func (r Rules) CheckExtension(extension []byte) error {
-	_, err := DecodeReport(extension, len(r.Line)+r.Limits.Share)
+	_, err := r.Version.DecodeReport(extension, len(r.Line)+r.Limits.Share)
 	return err
 }
 
@@ -120,7 +137,7 @@ func (r Rules) execute(height int64, commit abci.CommitInfo, reports []*pb.Signe
 			unheard[string(v.Validator.Address)] = v.Validator.Power
 		}
 	}
-	step := new(Step)
+	step := &Step{version: r.Version}
 	var counted []Report
 	for i, s := range reports {
 		power, ok := unheard[string(s.Validator)]
@@ -133,19 +150,20 @@ func (r Rules) execute(height int64, commit abci.CommitInfo, reports []*pb.Signe
 		}
 		// A signed report that does not decode abstains. Refusing it would let
 		// its signer veto correct proposals.
-		report, _ := DecodeReport(s.Report, len(r.Line))
+		report, _ := r.LastVersion.DecodeReport(s.Report, len(r.Line))
 		report.Power = power
 		signed += power
 		counted = append(counted, report)
 		step.Votes = append(step.Votes, Vote{s.Validator, report})
 	}
-	if len(reports) > 0 {
-		if !quorum(signed, total) {
-			return nil, &Violation{"quorum", fmt.Errorf("the reports hold %d of %d voting power, not above two thirds", signed, total)}
-		}
-		step.Ordering = Order(total, r.Line.Commands(), counted)
+	if len(reports) > 0 && !quorum(signed, total) {
+		return nil, &Violation{"quorum", fmt.Errorf("the reports hold %d of %d voting power, not above two thirds", signed, total)}
 	}
+	voters := votingReports(total, len(r.Line), counted)
+	var times []int64
+	step.Ordering, times = order(r.Line.Commands(), voters)
 	step.Execute, step.Line = r.Line.split(step.Ordering.Execute, r.Limits.MaxExecute)
+	step.keepTime(r.Line, times, voters)
 	return step, nil
 }
 

@@ -16,6 +16,13 @@ type Command struct {
 	// Quotas are local admission limits that the command counts against. They
 	// play no part in consensus.
 	Quotas []Quota
+	// Lanes, if any, are where a pool may admit the command, in order of
+	// preference. Parties are those whose room it takes there, from the widest to
+	// the narrowest, each under a name that no other party has. Both are local.
+	Lanes   []*Lane
+	Parties []string
+	// Timed marks a command that must meet a deadline. See Step.Horizons.
+	Timed bool
 }
 
 // A Quota limits how many undecided commands with the same Key a pool admits.

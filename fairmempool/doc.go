@@ -8,6 +8,8 @@
 //	precommit H  Pool.Report says when each waiting command arrived.
 //	block H+1    carries the signed reports, and executes what Order allows.
 //
+// Where checks can wait or take long, Pool.Arrive fixes a command's place first.
+//
 // Rules.Check validates a block and returns the Step that it makes; the
 // application executes Step.Execute and hands the step to Pool.Commit. The
 // package knows a command only as bytes and conflict keys. docs/protocol.md

@@ -17,6 +17,9 @@ type Report struct {
 	// Held is set for each command that conflicts with an unpublished one that
 	// reached the validator earlier.
 	Held []bool
+	// Through is a time on the validator's clock before which it has stamped no
+	// Timed command that is still unpublished. Order ignores it.
+	Through int64
 }
 
 // An Ordering is the outcome of [Order], as indexes into the commands given.
@@ -49,12 +52,18 @@ type Ordering struct {
 // rivals or that most of the power saw in about the same order, and at worst
 // quadratic in the holders of each key.
 func Order(totalPower int64, commands []*Command, reports []Report) Ordering {
-	voters := votingReports(totalPower, len(commands), reports)
+	ordering, _ := order(commands, votingReports(totalPower, len(commands), reports))
+	return ordering
+}
+
+// order also returns each command's time.
+func order(commands []*Command, voters []Report) (Ordering, []int64) {
 	if len(voters) == 0 || len(commands) == 0 {
-		return Ordering{}
+		return Ordering{}, nil
 	}
 	t := newTally(voters)
-	ranked := rankCommands(t, commands)
+	times := t.medians()
+	ranked := rankCommands(times, commands)
 	keys := indexConflicts(commands, ranked)
 	batches := precedenceGraph(t, keys).batches(ranked)
 
@@ -68,17 +77,17 @@ func Order(totalPower int64, commands []*Command, reports []Report) Ordering {
 			}
 		}
 	}
-	return Ordering{Execute: execute, Batches: batches}
+	return Ordering{Execute: execute, Batches: batches}, times
 }
 
 // rankCommands returns the commands' indexes, sorted by time and then by ID.
-func rankCommands(t *tally, commands []*Command) []int {
+func rankCommands(times []int64, commands []*Command) []int {
 	type timed struct {
 		time    int64
 		command int
 	}
 	all := make([]timed, len(commands))
-	for c, time := range t.medians() {
+	for c, time := range times {
 		all[c] = timed{time, c}
 	}
 	slices.SortFunc(all, func(a, b timed) int {

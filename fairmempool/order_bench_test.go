@@ -98,7 +98,7 @@ func fullList(rng *rand.Rand, n int, limits Limits, updateWeight int, updates bo
 	used := newUsage()
 	fill := func(c Command) {
 		for used.room(&c, limits) == nil {
-			used.add(&c, 1)
+			used.add(&entry{Command: &c}, 1)
 			own = append(own, c)
 		}
 	}

@@ -20,6 +20,9 @@ type PoolOptions struct {
 	Journal Journal
 	// Now is the clock. Nil is time.Now.
 	Now func() time.Time
+	// Describe returns what an unchecked transaction says of itself, or nil if it
+	// is no undecided command. Report calls it, for a pool whose Arrive is used.
+	Describe func(id string, tx []byte) *Command
 }
 
 // A Pool knows when each undecided command reached this validator. Report and
@@ -27,14 +30,14 @@ type PoolOptions struct {
 // time. After an error other than ErrBusy the journal is in doubt, and the
 // node must stop.
 type Pool struct {
-	self    string
-	limits  Limits
-	journal Journal
-	now     func() time.Time
+	self     string
+	limits   Limits
+	journal  Journal
+	describe func(id string, tx []byte) *Command
+	clock    clock
 
-	// mu makes stamping and becoming visible to reports one step.
+	// mu makes a place's end and its command's becoming visible one step.
 	mu          sync.Mutex
-	lastStamp   int64
 	entries     map[string]*entry
 	unpublished []*entry // oldest first
 	// used counts the unpublished commands and those that this validator
@@ -50,17 +53,25 @@ type entry struct {
 	*Command
 	stamp     int64
 	publisher string // empty while unpublished
+	lane      *Lane
 }
 
 // OpenPool rebuilds a pool from its journal, on top of the committed state
 // that rules describe.
 func OpenPool(rules Rules, opts PoolOptions) (*Pool, error) {
 	p := &Pool{
-		self: string(opts.Self), limits: rules.Limits, journal: opts.Journal, now: opts.Now,
+		self: string(opts.Self), limits: rules.Limits, journal: opts.Journal, describe: opts.Describe,
+		clock:   clock{now: opts.Now, places: map[*Place]struct{}{}},
 		entries: map[string]*entry{}, used: newUsage(), blocks: map[string]int64{},
 	}
-	if p.now == nil {
-		p.now = time.Now
+	if opts.Now == nil {
+		p.clock.now = time.Now
+	}
+	if opts.Describe == nil {
+		p.describe = func(_ string, tx []byte) *Command {
+			c, _ := rules.Chain.Publishable(tx) // nil says enough
+			return c
+		}
 	}
 	arrivals, err := p.journal.Load()
 	if err != nil {
@@ -68,7 +79,7 @@ func OpenPool(rules Rules, opts PoolOptions) (*Pool, error) {
 	}
 	p.records, p.dirty = len(arrivals), len(arrivals) > 0
 	for _, a := range arrivals {
-		p.lastStamp = max(p.lastStamp, a.Stamp)
+		p.clock.last = max(p.clock.last, a.Stamp)
 		if len(a.Block) > 0 {
 			p.blocks[string(a.Block)] = a.Stamp
 			continue
@@ -78,20 +89,13 @@ func OpenPool(rules Rules, opts PoolOptions) (*Pool, error) {
 			continue // it has executed since
 		}
 		if e := p.entries[c.ID]; e != nil {
-			e.stamp = min(e.stamp, a.Stamp)
+			p.advance(e, a.Stamp)
 		} else {
 			p.insert(c, a.Stamp)
 		}
 	}
-	slices.SortStableFunc(p.unpublished, func(a, b *entry) int { return cmp.Compare(a.stamp, b.stamp) })
 	// Waiting commands that the journal lacks, as after state sync, arrive now.
-	return p, p.markPublished(rules.Line, p.stamp())
-}
-
-// stamp reads the clock, in microseconds. Stamps only ever rise.
-func (p *Pool) stamp() int64 {
-	p.lastStamp = max(p.lastStamp+1, p.now().UnixMicro())
-	return p.lastStamp
+	return p, p.markPublished(rules.Line, p.clock.stamp())
 }
 
 func (p *Pool) record(a Arrival) error {
@@ -114,8 +118,27 @@ func (p *Pool) insert(c *Command, stamp int64) *entry {
 	e := &entry{Command: c, stamp: stamp}
 	p.entries[c.ID] = e
 	p.unpublished = append(p.unpublished, e)
-	p.used.add(c, 1)
+	p.sink(len(p.unpublished) - 1)
+	p.used.add(e, 1)
 	return e
+}
+
+// advance gives an entry another stamp, if that is earlier.
+func (p *Pool) advance(e *entry, stamp int64) {
+	e.stamp = min(e.stamp, stamp)
+	for i := len(p.unpublished) - 1; i >= 0 && e.publisher == ""; i-- {
+		if p.unpublished[i] == e {
+			p.sink(i)
+			return
+		}
+	}
+}
+
+// sink moves an unpublished entry ahead of those with later stamps.
+func (p *Pool) sink(i int) {
+	for u := p.unpublished; i > 0 && u[i-1].stamp > u[i].stamp; i-- {
+		u[i-1], u[i] = u[i], u[i-1]
+	}
 }
 
 // Room returns the ErrBusy that Admit would, if any, and admits nothing.
@@ -134,18 +157,30 @@ func (p *Pool) room(c *Command) error {
 
 // Admit stamps the arrival of a publishable command, or returns ErrBusy. A
 // command that is already here keeps its stamp. The application must not let
-// Commit run between its check that c is publishable and this call.
+// Commit run between its check that c is publishable and this call. If that
+// check can wait or take long, use Arrive before it, and Place.Admit.
 func (p *Pool) Admit(c *Command) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if err := p.room(c); err != nil || p.entries[c.ID] != nil {
+	if err := p.room(c); err != nil {
 		return err
 	}
-	stamp := p.stamp()
+	return p.admit(c, p.clock.stamp())
+}
+
+func (p *Pool) admit(c *Command, stamp int64) error {
+	e := p.entries[c.ID]
+	if e != nil && e.stamp <= stamp {
+		return nil
+	}
 	if err := p.record(Arrival{Stamp: stamp, Tx: c.Tx}); err != nil {
 		return err
 	}
-	p.insert(c, stamp)
+	if e == nil {
+		p.insert(c, stamp)
+	} else {
+		p.advance(e, stamp)
+	}
 	return nil
 }
 
@@ -178,7 +213,7 @@ func (p *Pool) Unpublished() []*Command {
 func (p *Pool) HasOlder(age time.Duration) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return len(p.unpublished) > 0 && p.unpublished[0].stamp < p.now().Add(-age).UnixMicro()
+	return len(p.unpublished) > 0 && p.unpublished[0].stamp < p.clock.now().Add(-age).UnixMicro()
 }
 
 // DropOlder forgets those commands. That voids the guarantees for them, so it
@@ -186,87 +221,13 @@ func (p *Pool) HasOlder(age time.Duration) bool {
 func (p *Pool) DropOlder(age time.Duration) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	before := p.now().Add(-age).UnixMicro()
+	before := p.clock.now().Add(-age).UnixMicro()
 	p.unpublished = slices.DeleteFunc(p.unpublished, func(e *entry) bool {
 		if e.stamp < before {
-			p.used.add(e.Command, -1)
+			p.used.add(e, -1)
 			delete(p.entries, e.ID)
 		}
 		return e.stamp < before
-	})
-}
-
-// Report returns this validator's account of the line after the block that it
-// is voting for. Every stamp in it is on disk first, with one sync for all.
-func (p *Pool) Report(step *Step) (Report, error) {
-	p.mu.Lock()
-	report, err := p.report(step)
-	dirty := p.dirty
-	p.dirty = false
-	p.mu.Unlock()
-	if err != nil {
-		return Report{}, err
-	}
-	if dirty {
-		if err := p.sync(); err != nil {
-			return Report{}, err
-		}
-	}
-	return report, nil
-}
-
-func (p *Pool) report(step *Step) (Report, error) {
-	// Commands first seen in a block share one stamp, so that the proposer's
-	// order within it counts for nothing.
-	blockStamp, known := p.blocks[string(step.Block)]
-	if !known {
-		blockStamp = p.stamp()
-	}
-	published := make(map[string]bool, len(step.Published))
-	for _, w := range step.Published {
-		published[w.ID] = true
-		if !known && p.entries[w.ID] == nil {
-			if err := p.record(Arrival{Stamp: blockStamp, Block: step.Block}); err != nil {
-				return Report{}, err
-			}
-			p.blocks[string(step.Block)], known = blockStamp, true
-		}
-	}
-	// For each key, the earliest arrival that the block leaves unpublished.
-	exclusive, shared := earliest{}, earliest{}
-	for _, e := range p.unpublished {
-		if !published[e.ID] {
-			exclusive.note(e.Exclusive, e.stamp)
-			shared.note(e.Shared, e.stamp)
-		}
-	}
-	r := Report{Arrivals: make([]int64, len(step.Line)), Held: make([]bool, len(step.Line))}
-	for i, w := range step.Line {
-		stamp := blockStamp
-		if e := p.entries[w.ID]; e != nil {
-			stamp = min(stamp, e.stamp)
-		}
-		r.Arrivals[i] = stamp
-		r.Held[i] = exclusive.before(w.Exclusive, stamp) || exclusive.before(w.Shared, stamp) || shared.before(w.Exclusive, stamp)
-	}
-	return r, nil
-}
-
-type earliest map[string]int64
-
-// note must see stamps in rising order.
-func (e earliest) note(keys []string, stamp int64) {
-	for _, key := range keys {
-		if _, ok := e[key]; !ok {
-			e[key] = stamp
-		}
-	}
-}
-
-func (e earliest) before(keys []string, stamp int64) bool {
-	return slices.ContainsFunc(keys, func(key string) bool {
-		first, ok := e[key]
-		return ok && first < stamp
 	})
 }
 
@@ -278,7 +239,7 @@ func (p *Pool) Commit(step *Step) error {
 	defer p.mu.Unlock()
 	blockStamp, voted := p.blocks[string(step.Block)]
 	if !voted {
-		blockStamp = p.stamp()
+		blockStamp = p.clock.stamp()
 	}
 	clear(p.blocks)
 	before := p.records
@@ -294,11 +255,11 @@ func (p *Pool) Commit(step *Step) error {
 	}
 	for _, w := range step.Execute {
 		if w.Publisher == p.self {
-			p.used.add(p.entries[w.ID].Command, -1)
+			p.used.add(p.entries[w.ID], -1)
 		}
 		delete(p.entries, w.ID)
 	}
-	if p.records < 2*len(p.entries)+compactAfter {
+	if !p.setBack() && p.records < 2*len(p.entries)+compactAfter {
 		return nil
 	}
 	return p.compact()
@@ -321,7 +282,7 @@ func (p *Pool) markPublished(published []Waiting, stamp int64) error {
 		}
 		e.stamp, e.publisher = min(e.stamp, stamp), w.Publisher
 		if w.Publisher != p.self {
-			p.used.add(e.Command, -1)
+			p.used.add(e, -1)
 		}
 	}
 	p.unpublished = slices.DeleteFunc(p.unpublished, func(e *entry) bool { return e.publisher != "" })

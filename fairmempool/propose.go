@@ -69,7 +69,7 @@ func envelopeSize(e *pb.Envelope) int64 { return int64(e.Size() + 6 + 2 + ed2551
 // oversized ones, largest first, while a quorum remains. Late precommits skip
 // VerifyVoteExtension and can carry almost a mebibyte of junk.
 func (r Rules) chooseReports(req *abci.RequestPrepareProposal) []*pb.SignedReport {
-	if len(r.Line) == 0 {
+	if len(r.Line) == 0 && !r.Tick {
 		return nil
 	}
 	var total, signed int64

@@ -31,7 +31,7 @@ func TestReportHasOneEncoding(t *testing.T) {
 	}
 	for name, data := range map[string]string{
 		"cut short":           good[:3],
-		"an unknown field":    good + "\x18\x01",
+		"an unknown field":    good + "\x78\x01",
 		"fields out of order": good[4:] + good[:4],
 		"not packed":          "\x08\x14\x08\x05",
 		"a padded number":     "\x0a\x02\x94\x00",
@@ -43,6 +43,9 @@ func TestReportHasOneEncoding(t *testing.T) {
 		if r, err := fairmempool.DecodeReport([]byte(data), 2); err == nil {
 			t.Errorf("%s: read as %v", name, r)
 		}
+	}
+	if r, err := fairmempool.Version1.DecodeReport([]byte(good+"\x18\x01"), 2); err == nil {
+		t.Errorf("version 1 reads a field of version 2: %v", r)
 	}
 }
 

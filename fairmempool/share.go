@@ -92,20 +92,37 @@ func (s *share) take(c *Command) error {
 	return nil
 }
 
-// usage is how much of this validator's share and quotas its pool has promised.
+// usage is how much of this validator's share, lanes and quotas its pool has
+// promised.
 type usage struct {
-	total        int
-	keys, quotas counts
+	total int
+	// present counts the commands of each narrowest party.
+	keys, quotas, present counts
+	lanes                 map[*Lane]*laneUsage
 }
 
-func newUsage() *usage { return &usage{keys: counts{}, quotas: counts{}} }
+func newUsage() *usage {
+	return &usage{keys: counts{}, quotas: counts{}, present: counts{}, lanes: map[*Lane]*laneUsage{}}
+}
 
-// add counts c in, or with sign -1 out.
-func (u *usage) add(c *Command, sign int) {
-	u.total += sign * c.weight()
-	u.keys.addKeys(c, sign)
-	for _, q := range c.Quotas {
+// add counts an entry in, or with sign -1 out.
+func (u *usage) add(e *entry, sign int) {
+	u.total += sign * e.weight()
+	u.keys.addKeys(e.Command, sign)
+	for _, q := range e.Quotas {
 		u.quotas.add(q.Key, sign)
+	}
+	if sign > 0 {
+		e.lane, _ = u.lane(e.Command) // what is already promised needs no room
+	}
+	if e.lane == nil {
+		return
+	}
+	if u.lanes[e.lane] == nil {
+		u.lanes[e.lane] = &laneUsage{keys: counts{}, parties: counts{}}
+	}
+	if u.lanes[e.lane].add(e.Command, sign); len(e.Parties) > 0 {
+		u.present.add(e.Parties[len(e.Parties)-1], sign)
 	}
 }
 
@@ -118,5 +135,6 @@ func (u *usage) room(c *Command, limits Limits) error {
 			return busyError("the limit of " + strconv.Itoa(q.Max) + " undecided commands for " + q.Key + " is reached")
 		}
 	}
-	return nil
+	_, err := u.lane(c)
+	return err
 }

@@ -27,13 +27,13 @@ func TestABlockHasRoomForExactlyWhatAPoolAdmits(t *testing.T) {
 				t.Fatalf("the block says %v, and the pool %v", got, want)
 			}
 			if want == nil {
-				pool.add(c, 1)
+				pool.add(&entry{Command: c}, 1)
 				line = append(line, Waiting{Command: c, Publisher: "me"})
 			}
 		}
 		for _, w := range line {
 			if w.Publisher == "me" {
-				pool.add(w.Command, -1)
+				pool.add(&entry{Command: w.Command}, -1)
 			}
 		}
 		if pool.total != 0 || len(pool.keys) != 0 {

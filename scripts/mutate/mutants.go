@@ -22,7 +22,7 @@ type patch struct{ file, old, new string }
 
 var mutants = []mutant{
 	{"no-held-bit", checker.FirstArrival, []patch{
-		{"fairmempool/pool.go", "r.Held[i] = exclusive.before(w.Exclusive, stamp) || exclusive.before(w.Shared, stamp) || shared.before(w.Exclusive, stamp)", ""},
+		{"fairmempool/pool_report.go", "r.Held[i] = behind.holds(w.Command, stamp)", ""},
 	}},
 	{"no-waiting-behind-held", checker.BatchOrder, []patch{
 		{"fairmempool/order.go", "t.held(c) || keys.blocked(c)", "t.held(c)"},

@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/signal"
 	"syscall"
+	"time"
 
 	"github.com/fairbind/fairbind/abci"
 	"github.com/fairbind/fairbind/authz"
@@ -27,14 +28,15 @@ func main() {
 	part := flag.String("fail", "", "the `write` that fails after SIGUSR1: store, append or sync")
 	corrupt := flag.String("corrupt", "", "of the nodes that share this `folder`, the first to be asked corrupts snapshot chunks")
 	dieAt := flag.String("die-at", "", "exit at once after logging this `text`")
+	slow := flag.Duration("slow", 0, "how much longer each sync of the store and the journal takes")
 	flag.Parse()
-	if err := run(*home, *victim, *part, *corrupt, fatalLog(*dieAt)); err != nil {
+	if err := run(*home, *victim, *corrupt, disk{part: *part, slow: *slow}, fatalLog(*dieAt)); err != nil {
 		fmt.Fprintln(os.Stderr, "error:", err)
 		os.Exit(1)
 	}
 }
 
-func run(home, victim, part, corrupt string, log fatalLog) error {
+func run(home, victim, corrupt string, d disk, log fatalLog) error {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	broken, ignore := signal.NotifyContext(context.Background(), syscall.SIGUSR1)
@@ -43,7 +45,7 @@ func run(home, victim, part, corrupt string, log fatalLog) error {
 	if err != nil {
 		return err
 	}
-	d := disk{part, broken.Done()}
+	d.broken = broken.Done()
 	build := func(opts abci.Options) (node.App, error) {
 		opts.DB, opts.Journal = failingStore{opts.DB, d}, failingJournal{opts.Journal, d}
 		app, err := node.Fair(opts)
@@ -73,6 +75,7 @@ func run(home, victim, part, corrupt string, log fatalLog) error {
 
 type disk struct {
 	part   string
+	slow   time.Duration
 	broken <-chan struct{}
 }
 
@@ -83,6 +86,9 @@ func (d disk) try(part string, write func() error) error {
 			return syscall.EIO
 		}
 	default:
+	}
+	if part != "append" {
+		time.Sleep(d.slow)
 	}
 	return write()
 }

@@ -25,6 +25,7 @@ type Source interface {
 }
 
 type block struct {
+	version    fairmempool.Version
 	validators []*cmttypes.Validator
 	envelope   pb.Envelope
 	executed   [][]byte
@@ -65,7 +66,7 @@ func (r *reader) block(ctx context.Context, height int64) (*block, error) {
 	if err != nil {
 		return nil, fmt.Errorf("block %d: %w", height, err)
 	}
-	b := &block{validators: validators}
+	b := &block{version: fairmempool.Version(raw.Version.App), validators: validators}
 	if len(raw.Txs) > 0 {
 		if wire.Decode(raw.Txs[0], &b.envelope) != nil {
 			return nil, fmt.Errorf("block %d has no envelope, so it was not fairly ordered", height)
@@ -100,7 +101,7 @@ func (r *reader) round(ctx context.Context, height int64) (*round, error) {
 			continue
 		}
 		encoded := b.envelope.Reports[at].Report
-		out.reports[i], _ = fairmempool.DecodeReport(encoded, len(encoded)) // it abstains on an error
+		out.reports[i], _ = before.version.DecodeReport(encoded, len(encoded)) // it abstains on an error
 		out.reports[i].Power = v.VotingPower
 		n := len(out.reports[i].Arrivals)
 		if lengths[n] += v.VotingPower; lengths[n] > lengths[length] {

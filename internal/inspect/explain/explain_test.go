@@ -39,7 +39,7 @@ func (c chain) Block(_ context.Context, height int64) (*cmttypes.Block, []*cmtty
 	for _, v := range c.Validators(height) {
 		validators = append(validators, &cmttypes.Validator{Address: v.Address, VotingPower: v.Power})
 	}
-	return &cmttypes.Block{Data: cmttypes.Data{Txs: cmttypes.ToTxs(c.Chain[height-1].Txs)}}, validators, nil
+	return c.Chain[height-1].Engine(), validators, nil
 }
 
 func (c chain) explain(t *testing.T, command *authz.Command, want ...string) *explain.Race {

@@ -103,6 +103,24 @@ type Decided struct {
 	*Block
 	Commit abcitypes.ExtendedCommitInfo
 	Result *abcitypes.ResponseFinalizeBlock
+	// Protocol is the one that it ran under.
+	Protocol uint64
+}
+
+// Engine returns the block as CometBFT would serve it, as far as a Net knows it.
+func (d *Decided) Engine() *cmttypes.Block {
+	b := &cmttypes.Block{Header: cmttypes.Header{Height: d.Height}, Data: cmttypes.Data{Txs: cmttypes.ToTxs(d.Txs)}}
+	b.Version.App = d.Protocol
+	return b
+}
+
+// Protocol returns that of the height being decided.
+func (n *Net) Protocol() uint64 {
+	if len(n.Chain) == 0 {
+		return uint64(max(n.Genesis.Params.Protocol, 1))
+	}
+	last := n.Chain[len(n.Chain)-1]
+	return max(last.Protocol, last.Result.ConsensusParamUpdates.GetVersion().GetApp())
 }
 
 // New starts a chain's validators at genesis.
@@ -249,7 +267,7 @@ func (n *Net) Vote(b *Block, round int32, voters ...*Node) abcitypes.ExtendedCom
 // and fails the test unless all agree on what it did. A millisecond then passes.
 func (n *Net) Decide(b *Block, commit abcitypes.ExtendedCommitInfo) *Decided {
 	n.tb.Helper()
-	d := &Decided{Block: b, Commit: commit}
+	d := &Decided{Block: b, Commit: commit, Protocol: n.Protocol()}
 	for _, node := range n.Up() {
 		if !node.Lagging {
 			node.apply(d)

@@ -148,6 +148,16 @@ func (plainApp) DropStale() bool         { return false }
 func (plainApp) Failed() <-chan struct{} { return nil }
 func (plainApp) Err() error              { return nil }
 
+func (plainApp) StampsAhead() time.Duration { return 0 }
+
+func (plainApp) Arrive([]byte, time.Time) abci.Arrival { return unchecked{} }
+
+// unchecked leaves the whole check to CheckTx.
+type unchecked struct{}
+
+func (unchecked) Check() *abcitypes.ResponseCheckTx { return new(abcitypes.ResponseCheckTx) }
+func (unchecked) Abandon()                          {}
+
 func (p plainApp) Probe(ctx context.Context, req *abcitypes.RequestCheckTx) (*abcitypes.ResponseCheckTx, error) {
 	return p.CheckTx(ctx, req)
 }

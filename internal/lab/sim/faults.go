@@ -235,6 +235,8 @@ func (w *world) offer(c *command, i int) (refusal string) {
 		w.check.Admitted(i, c.Command, at)
 	case res.Code == authz.Busy.Code():
 		w.count(busyRefusal, true)
+	case strings.Contains(res.Log, "keeps the command's place"):
+		w.check.Kept(i, c.Command, at)
 	case len(res.Data) > 0 && !strings.HasPrefix(string(res.Data), "verdict/"):
 		w.check.Doomed(c.Command)
 	}

@@ -1,7 +1,6 @@
 package sim
 
 import (
-	"fmt"
 	"maps"
 	"slices"
 	"strings"
@@ -174,7 +173,7 @@ func (w *world) fillPools() {
 		for refusal == "" {
 			refusal = w.offer(w.reserve(pick(w, names...)), i)
 		}
-		full = full && strings.HasSuffix(refusal, fmt.Sprintf("share of %d places is full", w.params.Share))
+		full = full && strings.HasPrefix(refusal, "busy")
 	}
 	w.count(fullPools, full && w.check.PoolsDisjoint())
 }

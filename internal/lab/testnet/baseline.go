@@ -2,7 +2,9 @@ package testnet
 
 import (
 	"context"
+	"crypto/sha256"
 	"errors"
+	"time"
 
 	abcitypes "github.com/cometbft/cometbft/abci/types"
 
@@ -31,14 +33,31 @@ type unfair struct {
 // openGate leaves the queueing to CometBFT's mempool.
 type openGate struct{}
 
-func (openGate) Has(string) bool            { return false }
-func (openGate) Room(*authz.Command) error  { return nil }
-func (openGate) Admit(*authz.Command) error { return nil }
+func (openGate) Rejoin(string) bool                      { return false }
+func (openGate) Room(authz.Reader, *authz.Command) error { return nil }
+func (openGate) Admit(*authz.Command) error              { return nil }
+func (openGate) Keep(*authz.Command, bool) bool          { return false }
 
-func (u *unfair) Unpublished() [][]byte   { return nil }
-func (u *unfair) DropStale() bool         { return false }
-func (u *unfair) Failed() <-chan struct{} { return u.ledger.Failed() }
-func (u *unfair) Err() error              { return u.ledger.Err() }
+// An unplaced arrival is checked outside CometBFT's locks, as a fair one is.
+type unplaced struct {
+	ledger *ledger.Ledger
+	tx     []byte
+}
+
+func (unplaced) Abandon() {}
+
+func (u unplaced) Check() *abcitypes.ResponseCheckTx {
+	id := sha256.Sum256(u.tx)
+	return u.ledger.Check(string(id[:]), u.tx, openGate{})
+}
+
+func (u *unfair) Arrive(tx []byte, _ time.Time) abci.Arrival { return unplaced{u.ledger, tx} }
+
+func (u *unfair) StampsAhead() time.Duration { return 0 }
+func (u *unfair) Unpublished() [][]byte      { return nil }
+func (u *unfair) DropStale() bool            { return false }
+func (u *unfair) Failed() <-chan struct{}    { return u.ledger.Failed() }
+func (u *unfair) Err() error                 { return u.ledger.Err() }
 
 func (u *unfair) Info(ctx context.Context, req *abcitypes.RequestInfo) (*abcitypes.ResponseInfo, error) {
 	return u.ledger.Info(ctx, req)
@@ -53,7 +72,7 @@ func (u *unfair) InitChain(_ context.Context, req *abcitypes.RequestInitChain) (
 }
 
 func (u *unfair) CheckTx(_ context.Context, req *abcitypes.RequestCheckTx) (*abcitypes.ResponseCheckTx, error) {
-	return u.ledger.Check(req.Tx, openGate{}), nil
+	return unplaced{u.ledger, req.Tx}.Check(), nil
 }
 
 func (u *unfair) Probe(ctx context.Context, req *abcitypes.RequestCheckTx) (*abcitypes.ResponseCheckTx, error) {
@@ -84,9 +103,9 @@ func (u *unfair) FinalizeBlock(_ context.Context, req *abcitypes.RequestFinalize
 		if err != nil {
 			return nil, u.ledger.Fail(err)
 		}
-		results[i] = u.block.Execute(c)
+		results[i] = u.block.Execute(c, u.block.OwnTime())
 	}
-	res, err := u.block.Finish(fairmempool.Line{}.Hash())
+	res, err := u.block.Finish(fairmempool.Line{}.Hash(), u.block.OwnTime())
 	res.TxResults = results
 	return res, u.ledger.Fail(err)
 }

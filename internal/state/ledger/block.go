@@ -33,9 +33,14 @@ func (l *Ledger) Begin(height int64, at time.Time) *Block {
 	return b
 }
 
+// OwnTime is the timing that goes by the block's time alone.
+func (b *Block) OwnTime() authz.Timing {
+	return authz.Timing{ArrivedMs: b.head.TimeMs, HorizonMs: b.head.TimeMs, NowMs: b.head.TimeMs}
+}
+
 // Execute gives a publishable command its verdict.
-func (b *Block) Execute(c *authz.Command) *abci.ExecTxResult {
-	v := b.authz.Execute(c)
+func (b *Block) Execute(c *authz.Command, at authz.Timing) *abci.ExecTxResult {
+	v := b.authz.ExecuteAt(c, at)
 	b.executed = append(b.executed, string(c.ID))
 	res := &abci.ExecTxResult{Code: v.Outcome.Code(), Data: []byte(v.Fact), Log: describe(v), Events: []abci.Event{event(c, v)}}
 	if res.Code != 0 {
@@ -64,8 +69,8 @@ func event(c *authz.Command, v authz.Verdict) abci.Event {
 }
 
 // Finish ends the block, and returns its app hash and validator updates.
-func (b *Block) Finish(waitingHash []byte) (*abci.ResponseFinalizeBlock, error) {
-	b.authz.Sweep()
+func (b *Block) Finish(waitingHash []byte, at authz.Timing) (*abci.ResponseFinalizeBlock, error) {
+	b.authz.SweepThrough(at.HorizonMs)
 	updates := validatorUpdates(b.before.GetValidators(), authz.CurrentGovernance(b.View).GetValidators())
 	appHash, err := b.seal(waitingHash)
 	return &abci.ResponseFinalizeBlock{AppHash: appHash, ValidatorUpdates: updates, ConsensusParamUpdates: b.versionUpdate()}, err

@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"bytes"
 	"crypto/sha256"
 	"fmt"
 
@@ -13,11 +14,15 @@ const codespace = "fairbind"
 
 // A Gate is the queue that commands enter once the ledger has checked them.
 type Gate interface {
-	// Has reports whether the command is already inside.
-	Has(id string) bool
+	// Rejoin reports whether the command is already inside, and tells the gate that
+	// it has come again.
+	Rejoin(id string) bool
 	// Room and then Admit return the reason that the queue is too busy, or nil.
-	Room(c *authz.Command) error
+	Room(r authz.Reader, c *authz.Command) error
 	Admit(c *authz.Command) error
+	// Keep is offered a well-signed command that is refused only for being early.
+	// It reports whether it keeps it for a later block.
+	Keep(c *authz.Command, publishable bool) bool
 }
 
 // Command parses a transaction, unless it has been parsed before. It also
@@ -39,15 +44,16 @@ func (l *Ledger) CommandOf(id string, tx []byte) (c *authz.Command, verified boo
 // Publishable returns a command that may go on chain and has no verdict yet,
 // or else a refusal.
 func (l *Ledger) Publishable(r authz.Reader, tx []byte) (*authz.Command, *authz.Verdict) {
-	c, verified, refusal := l.undecided(r, tx)
+	id := sha256.Sum256(tx)
+	c, verified, refusal := l.undecided(r, string(id[:]), tx)
 	if refusal == nil && !verified {
 		refusal = l.verify(r, c)
 	}
 	return c, refusal
 }
 
-func (l *Ledger) undecided(r authz.Reader, tx []byte) (c *authz.Command, verified bool, refusal *authz.Verdict) {
-	c, verified, err := l.Command(tx)
+func (l *Ledger) undecided(r authz.Reader, id string, tx []byte) (c *authz.Command, verified bool, refusal *authz.Verdict) {
+	c, verified, err := l.CommandOf(id, tx)
 	if err != nil {
 		return nil, false, &authz.Verdict{Outcome: authz.Malformed, Reason: err.Error()}
 	}
@@ -66,6 +72,13 @@ func (l *Ledger) undecided(r authz.Reader, tx []byte) (c *authz.Command, verifie
 }
 
 func (l *Ledger) verify(r authz.Reader, c *authz.Command) *authz.Verdict {
+	// Copies of a command come from each peer at about the same time.
+	once := &l.verifying[c.ID[0]]
+	once.Lock()
+	defer once.Unlock()
+	if l.verified.Contains(string(c.ID)) {
+		return nil
+	}
 	refusal := l.machine.Publishable(r, c)
 	if refusal == nil {
 		l.verified.Add(string(c.ID), c)
@@ -76,40 +89,56 @@ func (l *Ledger) verify(r authz.Reader, c *authz.Command) *authz.Verdict {
 // Check answers CheckTx from committed state, and passes the command through
 // the gate if nothing speaks against it. A fault becomes a refusal, since
 // CometBFT panics on an error here.
-func (l *Ledger) Check(tx []byte, gate Gate) *abci.ResponseCheckTx {
+func (l *Ledger) Check(id string, tx []byte, gate Gate) *abci.ResponseCheckTx {
 	if l.Err() == nil {
-		if refusal, err := l.check(tx, gate); l.Fail(err) == nil && l.Err() == nil {
+		if refusal, err := l.check(id, tx, gate); l.Fail(err) == nil && l.Err() == nil {
 			return checkResponse(refusal)
 		}
 	}
 	return checkResponse(&authz.Verdict{Outcome: authz.Busy, Reason: "this node is stopping"})
 }
 
-func (l *Ledger) check(tx []byte, gate Gate) (*authz.Verdict, error) {
+func (l *Ledger) check(id string, tx []byte, gate Gate) (*authz.Verdict, error) {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
+	if gate.Rejoin(id) {
+		return nil, nil
+	}
 	view := l.store.View()
-	c, verified, refusal := l.undecided(view, tx)
-	if refusal == nil && !gate.Has(string(c.ID)) {
+	c, verified, refusal := l.undecided(view, id, tx)
+	if refusal == nil {
 		// Overload is refused before the costly checks.
-		refusal = busy(gate.Room(c))
-		if refusal == nil && !verified {
-			refusal = l.verify(view, c)
-		}
-		if refusal == nil {
-			refusal = l.machine.Screen(view, c)
-		}
-		if refusal == nil && len(l.Charter().Suspended) > 0 {
-			// It is not final, so it goes as a want of room, which every client knows.
-			if refusal = authz.Suspended(view, c); refusal != nil {
-				refusal.Outcome = authz.Busy
-			}
-		}
-		if refusal == nil && view.Err() == nil {
-			refusal = busy(gate.Admit(c))
-		}
+		refusal = busy(gate.Room(view, c))
+	}
+	if refusal != nil {
+		return refusal, view.Err()
+	}
+	if !verified {
+		refusal = l.verify(view, c)
+	}
+	publishable := refusal == nil
+	if publishable {
+		refusal = l.screen(view, c)
+	}
+	switch {
+	case view.Err() != nil:
+	case refusal == nil:
+		refusal = busy(gate.Admit(c))
+	case refusal.Fact == "" && refusal.Outcome != authz.BadSignature && authz.Early(view, c) && gate.Keep(c, publishable):
+		refusal.Reason += "; this node may be behind, and keeps the command's place for its next blocks"
 	}
 	return refusal, view.Err()
+}
+
+func (l *Ledger) screen(r authz.Reader, c *authz.Command) *authz.Verdict {
+	refusal := l.machine.Screen(r, c)
+	if refusal == nil && len(l.Charter().Suspended) > 0 {
+		// It is not final, so it goes as a want of room, which every client knows.
+		if refusal = authz.Suspended(r, c); refusal != nil {
+			refusal.Outcome = authz.Busy
+		}
+	}
+	return refusal
 }
 
 // Undecided reports whether a command is known to have no verdict.
@@ -118,6 +147,11 @@ func (l *Ledger) Undecided(id []byte) bool {
 	defer l.mu.RUnlock()
 	verdict, _, err := l.store.RawFact(authz.VerdictKey(id))
 	return verdict == nil && err == nil
+}
+
+// Decided reports whether an answer of Check says that the command has a verdict.
+func Decided(res *abci.ResponseCheckTx) bool {
+	return bytes.HasPrefix(res.Data, []byte(authz.VerdictKey(nil)))
 }
 
 // Busy is Check's answer when a gate has no room.

@@ -30,6 +30,8 @@ type Ledger struct {
 	// verified holds undecided commands that were found publishable. That
 	// never turns false, so each signature and witness is checked once.
 	verified *lru.Cache[string, *authz.Command]
+	// verifying has a lock for each first byte of an id.
+	verifying [256]sync.Mutex
 
 	// mu keeps readers on other goroutines away from Commit.
 	mu    sync.RWMutex

@@ -35,7 +35,7 @@ func open(t *testing.T, db store.DB) *ledger.Ledger {
 
 func commit(t *testing.T, l *ledger.Ledger, b *ledger.Block) {
 	t.Helper()
-	_, err := b.Finish(nil)
+	_, err := b.Finish(nil, b.OwnTime())
 	must(t, err)
 	must(t, l.Commit(b, nil))
 }
@@ -55,9 +55,9 @@ func TestValidatorUpdatesAreTheNetChange(t *testing.T) {
 		{PublicKey: abcitest.Public("passing"), Power: 1}, {PublicKey: abcitest.Public("passing")},
 		{PublicKey: abcitest.Public("staying"), Power: 1}, {PublicKey: abcitest.Public("staying"), Power: 2},
 	} {
-		b.Execute(abcitest.Govern(&pb.Govern{Sequence: uint64(i + 1), Validators: []*pb.Validator{v}}))
+		b.Execute(abcitest.Govern(&pb.Govern{Sequence: uint64(i + 1), Validators: []*pb.Validator{v}}), b.OwnTime())
 	}
-	res, err := b.Finish(nil)
+	res, err := b.Finish(nil, b.OwnTime())
 	if err != nil || len(res.ValidatorUpdates) != 1 || res.ValidatorUpdates[0].Power != 2 {
 		t.Errorf("the updates are %v, %v", res.ValidatorUpdates, err)
 	}
@@ -98,16 +98,16 @@ func commitLargestBlock(t *testing.T, places int) {
 		places /= 16
 	}
 	b := l.Begin(height, now)
-	b.Execute(p.Publish())
+	b.Execute(p.Publish(), b.OwnTime())
 	for i := range places {
-		b.Execute(reserve(i, false))
+		b.Execute(reserve(i, false), b.OwnTime())
 	}
 	commit(t, l, b)
 
 	var published []*pb.WaitingCommand
 	b = l.Begin(height+1, now.Add(authz.MaxHoldMs*time.Millisecond))
 	for i := range places {
-		if res := b.Execute(reserve(i, true)); res.Code != 0 {
+		if res := b.Execute(reserve(i, true), b.OwnTime()); res.Code != 0 {
 			t.Fatal(res.Log)
 		}
 		b.View.RemoveWaiting(store.Group{Height: height - int64(i)})

@@ -1,6 +1,5 @@
-// CometBFT parses a request several times over, and queues even a refusal behind
-// the mempool's lock; under a flood that starves consensus. This file relies on
-// the form of its answers to broadcast_tx_sync.
+// CometBFT parses a request several times over; under a flood that starves
+// consensus. This file relies on the form of its answers to broadcast_tx_sync.
 
 package engine
 
@@ -11,15 +10,11 @@ import (
 	"io"
 	"net/http"
 	"strconv"
-	"sync/atomic"
 
 	abcitypes "github.com/cometbft/cometbft/abci/types"
 	rpccore "github.com/cometbft/cometbft/rpc/core"
-	rpctypes "github.com/cometbft/cometbft/rpc/jsonrpc/types"
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
-
-	"github.com/fairbind/fairbind/authz"
 )
 
 const (
@@ -31,13 +26,10 @@ const (
 // A broadcaster answers the usual form of broadcast_tx_sync as CometBFT would,
 // and leaves all else to it.
 type broadcaster struct {
-	app     App
+	door    door
 	env     *rpccore.Environment
 	journal Journal
-	refused func(authz.Outcome)
 	next    http.Handler
-	// shedding says that the last answer was busy, as the next is likely to be.
-	shedding atomic.Bool
 }
 
 type broadcastCall struct {
@@ -66,8 +58,13 @@ func (b *broadcaster) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	out := append(make([]byte, 0, 320*len(calls)), '[')
-	for _, call := range calls {
-		out = append(b.answer(append(append(out, `{"jsonrpc":"2.0","id":`...), call.ID...), r, call.Params.Tx), '}', ',')
+	entrants, at := make([]entrant, len(calls)), receivedAt(r.Context())
+	for i, call := range calls {
+		entrants[i] = b.door.enter(call.Params.Tx, at)
+	}
+	defer abandon(entrants)
+	for i, call := range calls {
+		out = append(b.answer(append(append(out, `{"jsonrpc":"2.0","id":`...), call.ID...), entrants[i]), '}', ',')
 	}
 	if b.journal.Flush() != nil {
 		http.Error(w, ErrStopped.Error(), http.StatusServiceUnavailable)
@@ -108,32 +105,22 @@ func (b *broadcaster) parse(body []byte) []broadcastCall {
 	return calls
 }
 
-func (b *broadcaster) answer(out []byte, r *http.Request, tx []byte) []byte {
-	res, err := b.broadcast(r, tx)
+func (b *broadcaster) answer(out []byte, e entrant) []byte {
+	var res *abcitypes.ResponseCheckTx
+	err := rpccore.ErrEndpointClosedCatchingUp
+	if !b.env.MempoolReactor.WaitSync() {
+		// The application is in this process, so its answer comes within the call.
+		err = e.checkTx(b.env.Mempool, func(answer *abcitypes.ResponseCheckTx) { res = answer })
+	}
 	if err != nil {
 		return append(appendString(append(out, `,"error":{"code":-32603,"message":"Internal error","data":`...), err.Error()), '}')
 	}
-	b.shedding.Store(res.Code == authz.Busy.Code())
-	hash := sha256.Sum256(tx)
+	hash := sha256.Sum256(e.tx)
 	out = strconv.AppendUint(append(out, `,"result":{"code":`...), uint64(res.Code), 10)
 	out = appendHex(append(out, `,"data":`...), res.Data)
 	out = appendString(append(out, `,"log":`...), res.Log)
 	out = appendString(append(out, `,"codespace":`...), res.Codespace)
 	return append(appendHex(append(out, `,"hash":`...), hash[:]), '}')
-}
-
-func (b *broadcaster) broadcast(r *http.Request, tx []byte) (*abcitypes.ResponseCheckTx, error) {
-	if b.shedding.Load() {
-		if res, err := b.app.Probe(r.Context(), &abcitypes.RequestCheckTx{Tx: tx}); err == nil && res.Code == authz.Busy.Code() {
-			b.refused(authz.Busy)
-			return res, nil
-		}
-	}
-	res, err := b.env.BroadcastTxSync(&rpctypes.Context{HTTPReq: r}, tx)
-	if err != nil {
-		return nil, err
-	}
-	return &abcitypes.ResponseCheckTx{Code: res.Code, Data: res.Data, Log: res.Log, Codespace: res.Codespace}, nil
 }
 
 func appendString(out []byte, text string) []byte {

@@ -16,12 +16,14 @@ import (
 	rpccore "github.com/cometbft/cometbft/rpc/core"
 	cmttypes "github.com/cometbft/cometbft/types"
 
-	"github.com/fairbind/fairbind/authz"
+	"github.com/fairbind/fairbind/abci"
 )
 
 // App is what the engine needs of its application.
 type App interface {
 	abcitypes.Application
+	// Arrive fixes a command's place in line, before its check.
+	Arrive(tx []byte, at time.Time) abci.Arrival
 	// Probe answers as CheckTx would, and admits nothing.
 	Probe(ctx context.Context, req *abcitypes.RequestCheckTx) (*abcitypes.ResponseCheckTx, error)
 	// DropStale reports whether the application has let go of a command that the
@@ -47,8 +49,6 @@ type Options struct {
 	NodeKey *p2p.NodeKey
 	Journal Journal
 	Links   Links
-	// Refused is told of each refusal that the application's CheckTx never saw.
-	Refused func(authz.Outcome)
 	// Accuse is told of evidence that this node has verified, and no block has yet.
 	Accuse func([]abcitypes.Misbehavior) error
 }

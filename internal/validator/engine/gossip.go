@@ -6,6 +6,8 @@ package engine
 
 import (
 	"errors"
+	"sync"
+	"time"
 
 	"github.com/cometbft/cometbft/mempool"
 	cmtnode "github.com/cometbft/cometbft/node"
@@ -17,8 +19,8 @@ import (
 
 const (
 	inboxKey = "fairbind.inbox"
-	// inboxSize is how many of one peer's commands, of 1 KiB at most, may wait to
-	// be checked. Beyond that the connection waits too.
+	// inboxSize is how many of one peer's commands may wait to be checked. Beyond
+	// that the connection waits too.
 	inboxSize = 1024
 )
 
@@ -33,54 +35,89 @@ func (e *Engine) tuneGossip() error {
 		return errors.New("cannot reach CometBFT's gossip of commands")
 	}
 	cmtnode.CustomReactors(map[string]p2p.Reactor{
-		"MEMPOOL":   inboxes{commands},
+		"MEMPOOL":   inboxes{commands, e.door()},
 		"CONSENSUS": relay{e.node.ConsensusReactor(), &e.signed, e.node.BlockStore().Height, relayAfter(e.Settings.Consensus.TimeoutPropose)},
 	})(e.node)
 	return nil
 }
 
-// inboxes checks each peer's commands, in their order, on a goroutine of their
-// own.
-type inboxes struct{ *mempool.Reactor }
+// inboxes gives each of a peer's commands its place as it is read, and checks
+// them in their order on a goroutine of their own.
+type inboxes struct {
+	*mempool.Reactor
+	door door
+}
+
+type inbox struct {
+	queue chan entrant
+	// start waits for the first command, by when the peer runs, and so will quit.
+	start sync.Once
+}
 
 func (r inboxes) InitPeer(peer p2p.Peer) p2p.Peer {
-	peer.Set(inboxKey, make(chan p2p.Envelope, inboxSize))
+	peer.Set(inboxKey, &inbox{queue: make(chan entrant, inboxSize)})
 	return r.Reactor.InitPeer(peer)
 }
 
-func (r inboxes) AddPeer(peer p2p.Peer) {
-	r.Reactor.AddPeer(peer)
-	if inbox, ok := peer.Get(inboxKey).(chan p2p.Envelope); ok {
-		go r.drain(peer, inbox)
+func (r inboxes) Receive(e p2p.Envelope) {
+	in, ok := e.Src.Get(inboxKey).(*inbox)
+	m, _ := e.Message.(*protomem.Txs)
+	if !ok || len(m.GetTxs()) == 0 || r.WaitSync() {
+		r.Reactor.Receive(e)
+		return
+	}
+	in.start.Do(func() { go r.drain(e.Src, in) })
+	for _, tx := range m.Txs {
+		// No command is longer, which bounds an inbox's bytes.
+		if len(tx) > authz.MaxCommand {
+			continue
+		}
+		entrant := r.door.enter(tx, time.Time{})
+		select {
+		case in.queue <- entrant:
+		case <-e.Src.Quit():
+			entrant.Abandon()
+		}
+	}
+	select {
+	case <-e.Src.Quit():
+		in.abandon()
+	default:
 	}
 }
 
-func (r inboxes) drain(peer p2p.Peer, inbox <-chan p2p.Envelope) {
-	// As on the connection, what a peer sends can cost only that peer.
-	defer func() {
-		if cause := recover(); cause != nil {
-			r.Switch.StopPeerForError(peer, cause)
-		}
-	}()
+func (r inboxes) drain(peer p2p.Peer, in *inbox) {
+	defer in.abandon()
 	for {
 		select {
-		case e := <-inbox:
-			r.Reactor.Receive(e)
+		case e := <-in.queue:
+			r.check(peer, e)
 		case <-peer.Quit():
 			return
 		}
 	}
 }
 
-func (r inboxes) Receive(e p2p.Envelope) {
-	inbox, ok := e.Src.Get(inboxKey).(chan p2p.Envelope)
-	// Only single commands of agents are queued, which bounds an inbox's bytes.
-	if m, _ := e.Message.(*protomem.Txs); !ok || len(m.GetTxs()) != 1 || len(m.Txs[0]) > authz.MaxAgentCommand {
-		r.Reactor.Receive(e)
-		return
+func (r inboxes) check(peer p2p.Peer, e entrant) {
+	// As on the connection, what a peer sends can cost only that peer.
+	defer func() {
+		if cause := recover(); cause != nil {
+			r.Switch.StopPeerForError(peer, cause)
+		}
+	}()
+	if e.refusal() == nil {
+		r.Reactor.Receive(p2p.Envelope{Src: peer, ChannelID: mempool.MempoolChannel, Message: &protomem.Txs{Txs: [][]byte{e.tx}}})
 	}
-	select {
-	case inbox <- e:
-	case <-e.Src.Quit():
+}
+
+// abandon empties the inbox of a peer that has quit.
+func (in *inbox) abandon() {
+	for {
+		select {
+		case e := <-in.queue:
+			e.Abandon()
+		default:
+			return
+		}
 	}
 }

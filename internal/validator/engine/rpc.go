@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"io"
 	stdlog "log"
+	"maps"
 	"net/http"
 	"strings"
 	"time"
@@ -25,9 +26,8 @@ import (
 func (e *Engine) rpcHandler() http.Handler {
 	env := e.env
 	settings, logger := e.Settings.RPC, e.Logger.With("module", "rpc-server")
-	journalled := *env
-	journalled.Mempool = journalledMempool{env.Mempool, e.opts.Journal}
-	routes := journalled.GetRoutes()
+	routes := env.GetRoutes()
+	maps.Copy(routes, e.broadcastRoutes())
 	routes["subscribe"] = rpcserver.NewWSRPCFunc(e.subscribe, "query")
 	if settings.Unsafe {
 		env.AddUnsafeRoutes(routes)
@@ -46,7 +46,7 @@ func (e *Engine) rpcHandler() http.Handler {
 
 	limits := rpcserver.DefaultConfig()
 	limits.MaxRequestBatchSize, limits.MaxBodyBytes = settings.MaxRequestBatchSize, settings.MaxBodyBytes
-	fast := &broadcaster{app: e.opts.App, env: env, journal: e.opts.Journal, refused: e.opts.Refused, next: rpcserver.PreChecksHandler(mux, limits)}
+	fast := &broadcaster{door: e.door(), env: env, journal: e.opts.Journal, next: rpcserver.PreChecksHandler(mux, limits)}
 	handler := rpcserver.RecoverAndLogHandler(fast, logger)
 	if settings.IsCorsEnabled() {
 		handler = cors.New(cors.Options{
@@ -80,7 +80,7 @@ func (e *Engine) serveRPC() error {
 		if address = strings.TrimSpace(address); address == "" {
 			continue
 		}
-		listener, err := rpcserver.Listen(address, settings.MaxOpenConnections)
+		listener, err := listen(address, settings.MaxOpenConnections)
 		if err != nil {
 			return fmt.Errorf("rpc.laddr: %w", err)
 		}

@@ -1,7 +1,6 @@
 package engine_test
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -11,13 +10,14 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
-	abcitypes "github.com/cometbft/cometbft/abci/types"
 	cmtconfig "github.com/cometbft/cometbft/config"
 	"github.com/cometbft/cometbft/libs/log"
 	cmtnode "github.com/cometbft/cometbft/node"
 	"github.com/gorilla/websocket"
 
+	"github.com/fairbind/fairbind/abci"
 	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/internal/validator/node"
 )
@@ -128,16 +128,14 @@ func sameAnswers(t *testing.T, ours, theirs string) {
 // buggy panics at any command.
 type buggy struct{ node.App }
 
-func (buggy) CheckTx(context.Context, *abcitypes.RequestCheckTx) (*abcitypes.ResponseCheckTx, error) {
-	panic("a bug in CheckTx")
-}
+func (buggy) Arrive([]byte, time.Time) abci.Arrival { panic("a bug in Arrive") }
 
 func TestAPanicInABroadcastIsLoggedAndAnswered(t *testing.T) {
 	t.Parallel()
 	n := start(t, node.Options{Settings: prepare(t, 1, nil).Settings[0], Build: wrapped(func(a node.App) node.App { return buggy{a} })})
 	n.reach(1)
 	answer := exchange(t, n.url, "POST", "/", `{"jsonrpc":"2.0","id":1,"method":"broadcast_tx_sync","params":{"tx":"Ag=="}}`, nil)
-	if log := n.logged(); !strings.HasPrefix(answer, "500") || !strings.Contains(log, "a bug in CheckTx") || !strings.Contains(log, "buggy.CheckTx") {
+	if log := n.logged(); !strings.HasPrefix(answer, "500") || !strings.Contains(log, "a bug in Arrive") || !strings.Contains(log, "buggy.Arrive") {
 		t.Errorf("the answer is %s", answer)
 	}
 }

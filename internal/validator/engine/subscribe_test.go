@@ -4,29 +4,38 @@ import (
 	"context"
 	"fmt"
 	"strings"
-	"sync/atomic"
 	"testing"
 	"time"
 
 	abcitypes "github.com/cometbft/cometbft/abci/types"
+	"github.com/cometbft/cometbft/crypto"
 	"github.com/gorilla/websocket"
 
+	"github.com/fairbind/fairbind/abci"
 	"github.com/fairbind/fairbind/config"
+	"github.com/fairbind/fairbind/fairmempool"
+	"github.com/fairbind/fairbind/internal/attest/wire"
 	"github.com/fairbind/fairbind/internal/lab/abcitest"
 	"github.com/fairbind/fairbind/internal/validator/node"
+	fairpb "github.com/fairbind/fairbind/proto/fairmempool/v1"
 )
 
-// A dam reports on nothing while it is shut, so commands gather in the waiting list.
+// A dam publishes what it is given in one block, which is more than a node admits.
 type dam struct {
 	node.App
-	shut *atomic.Bool
+	key  crypto.PrivKey
+	held chan [][]byte
 }
 
-func (d dam) ExtendVote(ctx context.Context, req *abcitypes.RequestExtendVote) (*abcitypes.ResponseExtendVote, error) {
-	if d.shut.Load() {
-		return new(abcitypes.ResponseExtendVote), nil
+func (d dam) PrepareProposal(ctx context.Context, req *abcitypes.RequestPrepareProposal) (*abcitypes.ResponsePrepareProposal, error) {
+	select {
+	case txs := <-d.held:
+		envelope := &fairpb.Envelope{Version: 1, Published: txs}
+		err := fairmempool.Sign(envelope, abcitest.ChainID, req.Height, req.ProposerAddress, d.key)
+		return &abcitypes.ResponsePrepareProposal{Txs: [][]byte{wire.Encode(envelope)}}, err
+	default:
+		return d.App.PrepareProposal(ctx, req)
 	}
-	return d.App.ExtendVote(ctx, req)
 }
 
 type notice struct {
@@ -64,11 +73,12 @@ func (s subscriber) next() (n notice) {
 func TestASubscriberHearsTheLargestBlockWhole(t *testing.T) {
 	t.Parallel()
 	const largest = config.MaxPlaces
-	settings := prepare(t, 1, func(p *config.Params) { p.Share, p.MaxExecute = largest, largest }).Settings[0]
-	settings.App.AgentLimit, settings.App.PolicyLimit = largest, largest
-	var shut atomic.Bool
-	var app node.App
-	n := start(t, node.Options{Settings: settings, Build: wrapped(func(a node.App) node.App { app = a; return dam{a, &shut} })})
+	settings := prepare(t, 1, func(p *config.Params) { p.Share, p.ResourceShare, p.MaxExecute = largest, largest, largest }).Settings[0]
+	held := make(chan [][]byte, 1)
+	n := start(t, node.Options{Settings: settings, Build: func(opts abci.Options) (node.App, error) {
+		app, err := node.Fair(opts)
+		return dam{app, opts.Keys[0], held}, err
+	}})
 	n.reach(1)
 	var permissions []abcitest.Permission
 	for r := range 8 {
@@ -88,15 +98,14 @@ func TestASubscriberHearsTheLargestBlockWhole(t *testing.T) {
 		t.Fatalf("heard %+v", heard)
 	}
 
-	shut.Store(true)
+	var txs [][]byte
 	unheard := map[string]bool{}
 	for i := range largest {
 		command := p.Reserve("alice", fmt.Sprint(i%8))
 		unheard[fmt.Sprintf("%X", command.ID)] = true
-		send(command.Tx)
+		txs = append(txs, command.Tx)
 	}
-	eventually(t, "all are published", func() bool { return len(app.Unpublished()) == 0 })
-	shut.Store(false)
+	held <- txs
 	heights := map[string]bool{}
 	for len(unheard) > 0 {
 		heard := s.next()

@@ -19,6 +19,9 @@ var (
 	held      = prometheus.NewDesc("fairbind_held_commands", "Waiting commands held for an earlier, unpublished rival.", nil, nil)
 	diskFree  = prometheus.NewDesc("fairbind_disk_free_bytes", "Free space on the fullest disk that the node writes to.", nil, nil)
 	warned    = prometheus.NewDesc("fairbind_warning", "1 while /healthz carries a warning.", nil, nil)
+
+	stampsAhead = prometheus.NewDesc("fairbind_stamps_ahead_seconds", "How far this node's stamps are ahead of its clock.", nil, nil)
+
 	protocol  = prometheus.NewDesc("fairbind_protocol", "The protocol of the next block.", nil, nil)
 	supported = prometheus.NewDesc("fairbind_protocol_supported", "The newest protocol that this node can run.", nil, nil)
 	scheduled = prometheus.NewDesc("fairbind_protocol_scheduled", "The protocol that the admins have scheduled, or 0.", nil, nil)
@@ -30,6 +33,8 @@ var (
 	comparisons   = perValidator("comparisons_total", "Pairs of rivals on which its report was compared with the final order.")
 	disagreements = perValidator("disagreements_total", "Pairs of rivals that it reported in the opposite of the final order.")
 	offence       = perValidator("offence_height", "The latest height at which evidence shows it to have signed conflicting votes, or 0.")
+	published     = perValidator("published_total", "Commands that it published, and that got a verdict.")
+	stale         = perValidator("published_stale_total", "Those that a revocation, a suspension or a change of hands had already ruled out.")
 	offset        = perValidator("clock_offset_seconds", "How far its recent stamps are ahead of the median.")
 )
 
@@ -40,7 +45,10 @@ type collector struct {
 }
 
 func (collector) Describe(out chan<- *prometheus.Desc) {
-	for _, d := range []*prometheus.Desc{healthy, height, blockTime, pool, waiting, held, diskFree, warned, protocol, supported, scheduled, power, reports, missing, abstentions, comparisons, disagreements, offence, offset} {
+	for _, d := range []*prometheus.Desc{
+		healthy, height, blockTime, pool, waiting, held, diskFree, warned, stampsAhead, protocol, supported, scheduled,
+		power, reports, missing, abstentions, comparisons, disagreements, offence, published, stale, offset,
+	} {
 		out <- d
 	}
 }
@@ -63,6 +71,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	emit(pool, gauge, float64(s.Pool))
 	emit(waiting, gauge, float64(s.Waiting))
 	emit(held, gauge, float64(s.Held))
+	emit(stampsAhead, gauge, s.StampsAhead.Seconds())
 	emit(protocol, gauge, float64(s.Charter.GetProtocol()))
 	emit(supported, gauge, authz.NewestProtocol)
 	emit(scheduled, gauge, float64(s.Charter.GetUpgrade().GetProtocol()))
@@ -74,6 +83,8 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		emit(comparisons, counter, float64(v.Comparisons), v.Address, v.Name)
 		emit(disagreements, counter, float64(v.Disagreements), v.Address, v.Name)
 		emit(offence, gauge, float64(v.Offence), v.Address, v.Name)
+		emit(published, counter, float64(v.Published), v.Address, v.Name)
+		emit(stale, counter, float64(v.Stale), v.Address, v.Name)
 		if v.HasOffset {
 			emit(offset, gauge, v.Offset, v.Address, v.Name)
 		}

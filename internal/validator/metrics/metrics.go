@@ -124,6 +124,7 @@ func (m *Monitor) Committed(state abci.State, d abci.Decision) {
 	defer m.mu.Unlock()
 	m.advance(state)
 	m.committed = true
+	m.blame(d)
 	// A block without reports says nothing new of what is held.
 	if len(d.Step.Votes) > 0 {
 		m.held = r.held()
@@ -153,6 +154,8 @@ type Node struct {
 	Patience time.Duration
 	// Pool counts the admitted commands that no block has published.
 	Pool func() int
+	// StampsAhead is how far the node's stamps are ahead of its clock.
+	StampsAhead func() time.Duration
 	// Faulty reports whether the node has met a fault that will stop it.
 	Faulty func() bool
 	// Syncing reports whether the engine is fetching blocks or a snapshot.
@@ -170,6 +173,7 @@ type Snapshot struct {
 	BlockTime           time.Time
 	Pool, Waiting, Held int
 	DiskFree            uint64
+	StampsAhead         time.Duration
 	Charter             *pb.Charter
 	// Validators are in order of name, then address.
 	Validators []Validator
@@ -177,7 +181,7 @@ type Snapshot struct {
 
 // Snapshot returns the figures that the metrics and the page both show.
 func (m *Monitor) Snapshot(n Node) Snapshot {
-	s := Snapshot{Health: m.Health(n), Pool: n.Pool()}
+	s := Snapshot{Health: m.Health(n), Pool: n.Pool(), StampsAhead: n.StampsAhead()}
 	s.DiskFree, _ = n.Disk()
 	m.mu.Lock()
 	defer m.mu.Unlock()

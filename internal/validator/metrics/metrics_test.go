@@ -39,7 +39,7 @@ func watch(t *testing.T) *watched {
 		w.monitor.now, opts.Observer = opts.Now, w.monitor
 		app, err := abci.New(opts)
 		w.monitor.Serve(w.mux, Node{
-			Patience: time.Minute, Pool: func() int { return len(app.Unpublished()) },
+			Patience: time.Minute, StampsAhead: app.StampsAhead, Pool: func() int { return len(app.Unpublished()) },
 			Faulty: func() bool { return w.faulty }, Syncing: func() bool { return w.syncing },
 			Disk: func() (uint64, string) { return 1 << 40, "" }, Offence: func(string) int64 { return 0 },
 		})

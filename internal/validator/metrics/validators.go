@@ -8,6 +8,7 @@ import (
 	"github.com/cometbft/cometbft/crypto/ed25519"
 
 	"github.com/fairbind/fairbind/abci"
+	"github.com/fairbind/fairbind/authz"
 )
 
 // A clock offset is the median of the last offsetWindow samples, so that one
@@ -27,6 +28,8 @@ type Validator struct {
 	Comparisons, Disagreements uint64
 	// Offence is what Node.Offence says, and outlasts a restart.
 	Offence int64
+	// Stale are the Published commands whose signer had lost the right to them.
+	Published, Stale uint64
 	// Offset is how many seconds its stamps are ahead of the median, if HasOffset.
 	Offset    float64
 	HasOffset bool
@@ -55,6 +58,19 @@ func (m *Monitor) follow(state abci.State) {
 		r.Power, current[string(address)] = v.Power, r
 	}
 	m.validators = current
+}
+
+// blame counts each executed command against the validator that published it.
+func (m *Monitor) blame(d abci.Decision) {
+	results := d.Results[len(d.Results)-len(d.Step.Execute):]
+	for i, w := range d.Step.Execute {
+		if v := m.validators[w.Publisher]; v != nil {
+			v.Published++
+			if outcome := authz.Outcome(results[i].Code); outcome == authz.StaleWitness || outcome == authz.Unauthorized {
+				v.Stale++
+			}
+		}
+	}
 }
 
 // judge adds a block's reports to the validators' records.

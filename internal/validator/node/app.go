@@ -3,6 +3,7 @@ package node
 import (
 	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/cometbft/cometbft/crypto"
 
@@ -19,6 +20,7 @@ import (
 type App interface {
 	engine.App
 	Unpublished() [][]byte
+	StampsAhead() time.Duration
 	Failed() <-chan struct{}
 	Err() error
 }

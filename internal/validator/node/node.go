@@ -117,7 +117,7 @@ func Start(opts Options) (_ *Node, err error) {
 
 // startEngine runs CometBFT in this process, and what depends on it.
 func (n *Node) startEngine(keys keys, abort <-chan struct{}) (err error) {
-	opts := engine.Options{App: n.app, Signer: keys.signer, NodeKey: keys.node, Journal: n.journal, Links: n.links, Refused: n.monitor.Refused, Accuse: n.offences.note}
+	opts := engine.Options{App: n.app, Signer: keys.signer, NodeKey: keys.node, Journal: n.journal, Links: n.links, Accuse: n.offences.note}
 	if keys.signer == nil {
 		if opts.Signer, err = n.host.AwaitSigner(keys.node, keys.Validator, abort); err != nil {
 			return err

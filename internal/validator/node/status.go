@@ -27,10 +27,11 @@ func (n *Node) serveStatus(env *rpccore.Environment) error {
 		return fmt.Errorf("app.status_laddr: %w", err)
 	}
 	self := metrics.Node{
-		Patience: metrics.Patience(n.settings.Consensus),
-		Pool:     func() int { return len(n.app.Unpublished()) },
-		Faulty:   func() bool { return n.healthy.Err() != nil || n.app.Err() != nil },
-		Syncing:  func() bool { return env != nil && env.ConsensusReactor.WaitSync() },
+		Patience:    metrics.Patience(n.settings.Consensus),
+		Pool:        func() int { return len(n.app.Unpublished()) },
+		StampsAhead: n.app.StampsAhead,
+		Faulty:      func() bool { return n.healthy.Err() != nil || n.app.Err() != nil },
+		Syncing:     func() bool { return env != nil && env.ConsensusReactor.WaitSync() },
 		Disk: func() (uint64, string) {
 			space := n.room()
 			return space.Free, diskWarning(space)

@@ -51,7 +51,7 @@ func (s *shown) LoadBlockMeta(height int64) *cmttypes.BlockMeta {
 
 func (s *shown) LoadBlock(height int64) *cmttypes.Block {
 	s.loading()
-	return &cmttypes.Block{Header: cmttypes.Header{Height: height}, Data: cmttypes.Data{Txs: cmttypes.ToTxs(s.Chain[height-1].Txs)}}
+	return s.Chain[height-1].Engine()
 }
 
 func (s *shown) validators(height int64) (*cmttypes.ValidatorSet, error) {

@@ -26,6 +26,18 @@ func (k *Checker) Admitted(node int, c *Command, at time.Duration) {
 	keepEarliest(c.received, node, at)
 }
 
+// Kept records that a correct node keeps the place of an early command.
+func (k *Checker) Kept(node int, c *Command, at time.Duration) { keepEarliest(c.seen, node, at) }
+
+// earliest returns the first place that a node can have given a command.
+func (c *Command) earliest(node int) (at time.Duration, ok bool) {
+	at, ok = c.received[node]
+	if seen, kept := c.seen[node]; kept && (!ok || seen < at) {
+		return seen, true
+	}
+	return at, ok
+}
+
 // Doomed records that a correct node told a client that a command without a
 // verdict can never succeed.
 func (k *Checker) Doomed(c *Command) { c.doomed = true }
@@ -103,7 +115,7 @@ func (k *Checker) electorate(c *Command) map[int]bool {
 func before(nodes map[int]bool, a, b *Command) bool {
 	for node := range nodes {
 		first, gotA := a.received[node]
-		if second, gotB := b.received[node]; !gotA || gotB && second <= first {
+		if second, gotB := b.earliest(node); !gotA || gotB && second <= first {
 			return false
 		}
 	}
@@ -122,7 +134,7 @@ func (k *Checker) separated(nodes map[int]bool, a, b *Command) bool {
 		latest = max(latest, at)
 	}
 	for node := range nodes {
-		if at, ok := b.received[node]; ok && at <= latest+k.epsilon {
+		if at, ok := b.earliest(node); ok && at <= latest+k.epsilon {
 			return false
 		}
 	}

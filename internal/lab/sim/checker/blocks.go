@@ -42,8 +42,9 @@ func (k *Checker) Decided(b Block) {
 		}
 		c.Executed, c.Outcome, c.position = height, outcome, k.executed
 		k.executed++
-		k.judge(c, b.TimeMs)
+		k.judge(c, t.moment(c, k.model.protocol, b.TimeMs))
 	}
+	k.model.sweep(t.moment(nil, k.model.protocol, b.TimeMs).horizon)
 	k.Waiting = slices.DeleteFunc(slices.Clone(k.Waiting), func(c *Command) bool { return c.Executed != 0 })
 	for _, tx := range envelope.Published {
 		c := k.byTx[string(tx)]
@@ -77,7 +78,7 @@ func (k *Checker) audit(b Block, reports []*pb.SignedReport) *tally {
 			for i := 1; i < len(report.Deltas); i++ {
 				report.Deltas[i] += report.Deltas[i-1]
 			}
-			t.ballots = append(t.ballots, ballot{powers[node], report.Deltas})
+			t.ballots = append(t.ballots, ballot{powers[node], report.Deltas, report.Through})
 		}
 	}
 	if len(b.Outcomes) > 0 && 3*signed <= 2*total {
@@ -95,8 +96,9 @@ type tally struct {
 }
 
 type ballot struct {
-	power  int64
-	stamps []int64
+	power   int64
+	stamps  []int64
+	through int64
 }
 
 // sameBatch reports whether majorities between rivals lead from a to b and back.

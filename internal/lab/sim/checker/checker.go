@@ -64,9 +64,10 @@ type Command struct {
 
 	id, position int
 	born         int64
-	// received and admitted are true times, by node.
-	received, admitted map[int]time.Duration
-	doomed             bool
+	// These are true times, by node. Its place in line is no earlier than seen,
+	// and no later than received.
+	seen, received, admitted map[int]time.Duration
+	doomed                   bool
 }
 
 func (c *Command) String() string {
@@ -140,6 +141,7 @@ func New(powers map[int]int64, faulty map[int]bool, epsilon time.Duration) *Chec
 // Add introduces a command, before anyone has seen it.
 func (k *Checker) Add(c *Command) {
 	c.id, c.born, c.position = len(k.commands), k.height(), math.MaxInt
+	c.seen = map[int]time.Duration{}
 	c.received, c.admitted = map[int]time.Duration{}, map[int]time.Duration{}
 	k.commands, k.byTx[string(c.Tx)] = append(k.commands, c), c
 }

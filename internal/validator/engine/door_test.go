@@ -6,6 +6,7 @@ import (
 	"net/http/httptest"
 	"strings"
 	"testing"
+	"time"
 
 	abcicli "github.com/cometbft/cometbft/abci/client"
 	abcitypes "github.com/cometbft/cometbft/abci/types"
@@ -14,6 +15,7 @@ import (
 	rpccore "github.com/cometbft/cometbft/rpc/core"
 	cmttypes "github.com/cometbft/cometbft/types"
 
+	"github.com/fairbind/fairbind/abci"
 	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/internal/remote/rpc"
 )
@@ -35,6 +37,32 @@ func (a *admitting) CheckTx(_ cmttypes.Tx, answer func(*abcitypes.ResponseCheckT
 	return nil
 }
 
+// openDoor admits all, and tells of each place that is taken and given up.
+type openDoor struct {
+	App
+	placed, abandoned chan<- string
+}
+
+type placed struct {
+	tx        string
+	abandoned chan<- string
+}
+
+func (d openDoor) Arrive(tx []byte, _ time.Time) abci.Arrival {
+	if d.placed != nil {
+		d.placed <- string(tx)
+	}
+	return placed{string(tx), d.abandoned}
+}
+
+func (placed) Check() *abcitypes.ResponseCheckTx { return new(abcitypes.ResponseCheckTx) }
+
+func (p placed) Abandon() {
+	if p.abandoned != nil {
+		p.abandoned <- p.tx
+	}
+}
+
 type journalOf struct{ pool *admitting }
 
 func (j journalOf) Flush() error {
@@ -45,7 +73,7 @@ func (j journalOf) Flush() error {
 func TestTheJournalIsFlushedBeforeAClientIsAnswered(t *testing.T) {
 	pool, settings := new(admitting), config.DefaultSettings("")
 	e := &Engine{
-		Host: &Host{Settings: settings, Logger: log.NewNopLogger()}, opts: Options{Journal: journalOf{pool}},
+		Host: &Host{Settings: settings, Logger: log.NewNopLogger()}, opts: Options{App: openDoor{}, Journal: journalOf{pool}},
 		env: &rpccore.Environment{Mempool: pool, MempoolReactor: pool, Config: *settings.RPC},
 	}
 	handler := e.rpcHandler()
