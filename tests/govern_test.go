@@ -59,16 +59,21 @@ func newCouncil(t *testing.T, env ...string) *council {
 		check(t, err)
 		c.keys, params.Admins = append(c.keys, key), append(params.Admins, fmt.Sprintf("%x", key.Public()))
 	}
+	c.refound(params)
+	return c
+}
+
+// refound replaces the genesis of nodes that have not started.
+func (c *cluster) refound(params config.Params) {
 	doc := c.Genesis.Doc
 	genesis, err := config.NewGenesis(doc.ChainID, doc.GenesisTime, doc.Validators, params)
-	check(t, err)
+	check(c.t, err)
 	data, err := genesis.Encode()
-	check(t, err)
+	check(c.t, err)
 	for _, s := range c.Settings {
-		check(t, os.WriteFile(s.GenesisFile(), data, 0o644))
+		check(c.t, os.WriteFile(s.GenesisFile(), data, 0o644))
 	}
 	c.Genesis = genesis
-	return c
 }
 
 // userHome returns a home that trusts only the validators of genesis.

@@ -39,6 +39,11 @@ type market struct {
 
 func openMarket(c *cluster) *market {
 	c.t.Helper()
+	return openMarketAs(c, "market")
+}
+
+func openMarketAs(c *cluster, policy string) *market {
+	c.t.Helper()
 	for i, n := range c.nodes {
 		// A node stores a block before its application has it.
 		c.await(i, "answers queries", func(s rpc.Status) bool {
@@ -47,7 +52,7 @@ func openMarket(c *cluster) *market {
 		})
 	}
 	m := &market{cluster: c, agents: c.clientOf(everyNode...)}
-	text := fmt.Appendf(nil, "policy: market\nagents: {a: \"%x\", b: \"%x\", c: \"%x\"}\nresources:\n", marketKey(0).Public(), marketKey(1).Public(), marketKey(2).Public())
+	text := fmt.Appendf(nil, "policy: %s\nagents: {a: \"%x\", b: \"%x\", c: \"%x\"}\nresources:\n", policy, marketKey(0).Public(), marketKey(1).Public(), marketKey(2).Public())
 	for i := range marketSize {
 		text = fmt.Appendf(text, "  unit%d: {allow: [{agents: [a, b], action: go}]}\n", i)
 		text = fmt.Appendf(text, "  load%d: {capacity: %d, allow: [{agents: [a, b, c], action: go}]}\n", i, capacityOf(i))
