@@ -190,6 +190,8 @@ func (c *call) describe() error {
 	for name, values := range all {
 		for _, value := range values {
 			if !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(value) {
+				// What follows a space in a name may be a value that lacks its colon.
+				name, _, _ = strings.Cut(name, " ")
 				return fmt.Errorf("the header %.60q has a character that HTTP does not allow", name)
 			}
 			size += len(name) + len(value) + len(": \r\n")

@@ -276,7 +276,7 @@ func TestGatewayCallSpendsNothingOnWhatWouldBeRefused(t *testing.T) {
 		args   []string
 	}{
 		{3, "does not allow", []string{url}},
-		{3, "capital letters", []string{"-X", "post", url}},
+		{3, "capital letters", []string{"-X", "P0ST", url}},
 		{3, "limit of 8 bytes", []string{"-d", "123456789", url}},
 		{3, "doubled slash", []string{"-d", "", gw.url + "//v1/deploy"}},
 		{3, "percent-encode", []string{"-d", "", url + "?a b"}},

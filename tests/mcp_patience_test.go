@@ -29,7 +29,7 @@ func (m model) giveUp(name, arguments string, when func() bool) {
 	if res, err := m.CallTool(ctx, &mcp.CallToolParams{Name: name, Arguments: json.RawMessage(arguments)}); err == nil {
 		m.t.Fatalf("%s answers before it is cancelled: %v", name, res.StructuredContent)
 	}
-	// The SDK may return before it has sent the cancellation.
+	eventually(m.t, "the cancellation is sent", func() bool { return strings.Contains(m.traffic.printed(), "notifications/cancelled") })
 	check(m.t, m.Ping(m.t.Context(), nil))
 }
 
@@ -95,20 +95,14 @@ func TestMCPAnswersBeforeTheClientGivesUp(t *testing.T) {
 	g := newGuarded(t, "alice")
 	api, letGo := slowAPI(t)
 	defer letGo()
-	var progress atomic.Int32
-	options := &mcp.ClientOptions{ProgressNotificationHandler: func(context.Context, *mcp.ProgressNotificationClientRequest) { progress.Add(1) }}
-	cmd := command(context.Background(), g.home, "mcp", "--key", "alice", "--grant", g.grantFile(t, "alice", "POST /any/a"),
-		"--gateway", g.gateway(t, "gw1", api).url, "--answer-within", "2s")
-	session, err := mcp.NewClient(&mcp.Implementation{Name: "test"}, options).Connect(t.Context(), &mcp.CommandTransport{Command: cmd, TerminateDuration: patience}, nil)
-	check(t, err)
-	defer func() { check(t, session.Close()) }()
+	alice := connectModel(t, g.home, "--key", "alice", "--grant", g.grantFile(t, "alice", "POST /any/a"), "--gateway", g.gateway(t, "gw1", api).url, "--answer-within", "2s")
 
 	// On a busy machine, time may run out at any step. A repeat goes on from there.
 	repeatUntil := func(outcome string) (r mcpserver.Result) {
 		eventually(t, "the call is "+outcome, func() bool {
 			params := &mcp.CallToolParams{Name: "call", Arguments: json.RawMessage(`{"path":"/any/a","body":"x"}`)}
 			params.SetProgressToken("p")
-			res, err := session.CallTool(t.Context(), params)
+			res, err := alice.CallTool(t.Context(), params)
 			check(t, err)
 			r = decode[mcpserver.Result](t, res.Content[0].(*mcp.TextContent).Text)
 			return r.Outcome == outcome
@@ -116,7 +110,7 @@ func TestMCPAnswersBeforeTheClientGivesUp(t *testing.T) {
 		return r
 	}
 	pending := repeatUntil("pending")
-	eventually(t, "progress is sent", func() bool { return progress.Load() > 0 })
+	eventually(t, "progress is sent", func() bool { return strings.Contains(alice.traffic.printed(), "notifications/progress") })
 	letGo()
 	if answered := repeatUntil("answered"); answered.Tx != pending.Resume || answered.Spent != "earlier" {
 		t.Errorf("got %+v after %+v", answered, pending)

@@ -26,15 +26,18 @@ import (
 type model struct {
 	*mcp.ClientSession
 	t *testing.T
+	// traffic has every message so far.
+	traffic *process
 }
 
 func connectModel(t *testing.T, home string, args ...string) model {
 	t.Helper()
 	transport := &mcp.CommandTransport{Command: command(context.Background(), home, append([]string{"mcp"}, args...)...), TerminateDuration: patience}
-	session, err := mcp.NewClient(&mcp.Implementation{Name: "test"}, nil).Connect(t.Context(), transport, nil)
+	traffic := new(process)
+	session, err := mcp.NewClient(&mcp.Implementation{Name: "test"}, nil).Connect(t.Context(), &mcp.LoggingTransport{Transport: transport, Writer: traffic}, nil)
 	check(t, err)
 	t.Cleanup(func() { check(t, session.Close()) })
-	return model{session, t}
+	return model{session, t, traffic}
 }
 
 func (m model) tool(name, arguments string) (structured string, isError bool) {

@@ -39,8 +39,8 @@ func idFlag(command *cobra.Command, to *client.ID, name, usage string) {
 func addHeader(h http.Header) func(string) error {
 	return func(text string) error {
 		name, value, ok := strings.Cut(text, ":")
-		if !ok || strings.Contains(strings.TrimSpace(name), " ") {
-			return errors.New("it has no colon after the header's name")
+		if !ok {
+			return errors.New("it has no colon")
 		}
 		h.Add(strings.TrimSpace(name), strings.TrimSpace(value))
 		return nil

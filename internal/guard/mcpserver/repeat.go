@@ -11,8 +11,13 @@ import (
 	"time"
 )
 
-// repeatWithin is how long after a tool call an identical one counts as its repeat.
-const repeatWithin = 15 * time.Minute
+const (
+	// repeatWithin is how long after a tool call an identical one counts as its repeat.
+	repeatWithin = 15 * time.Minute
+	// cancelLag is how long a call waits for an identical one to be cancelled. Some
+	// clients send the cancellation in the background, where the repeat can overtake it.
+	cancelLag = 250 * time.Millisecond
+)
 
 // An attempt is a tool call that may spend.
 type attempt struct {
@@ -36,6 +41,9 @@ type attempts struct {
 // begin returns a new attempt, and the tx that it takes over. With a tx of its
 // own, it takes over no other.
 func (as *attempts) begin(ctx context.Context, key [sha256.Size]byte, tx string) (mine *attempt, earlier string) {
+	if as.awaited(key) {
+		time.Sleep(cancelLag)
+	}
 	mine = &attempt{key: key, abandoned: ctx.Done(), done: make(chan struct{})}
 	as.mu.Lock()
 	excess := len(as.list) - maxRemembered
@@ -58,6 +66,12 @@ func (as *attempts) begin(ctx context.Context, key [sha256.Size]byte, tx string)
 	}
 	<-taken.done
 	return mine, taken.tx
+}
+
+func (as *attempts) awaited(key [sha256.Size]byte) bool {
+	as.mu.Lock()
+	defer as.mu.Unlock()
+	return slices.ContainsFunc(as.list, func(a *attempt) bool { return a.key == key && !a.open() })
 }
 
 func (a *attempt) open() bool {

@@ -21,8 +21,8 @@ func TestOnlyACallThatWasGivenUpIsTakenOver(t *testing.T) {
 		ctx, cancel := context.WithCancel(t.Context())
 		first, _ := as.begin(ctx, same, "")
 		want(same, "", "")
-		// The repeat may come before the cancelled call has ended.
-		cancel()
+		// The repeat may overtake the cancellation, and come before the first call has ended.
+		time.AfterFunc(cancelLag/2, cancel)
 		time.AfterFunc(time.Second, func() { as.end(first, "A") })
 		want(other, "", "")
 		want(same, "", "A")

@@ -16,6 +16,7 @@ import (
 	"github.com/cometbft/cometbft/p2p"
 
 	"github.com/fairbind/fairbind/authz"
+	"github.com/fairbind/fairbind/internal/base/address"
 	"github.com/fairbind/fairbind/internal/base/keyring"
 	"github.com/fairbind/fairbind/internal/base/userfile"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
@@ -136,15 +137,15 @@ func (c *Card) checkChoices() error {
 		return fmt.Errorf("the RPC URL is longer than %d bytes", maxURLBytes)
 	case err != nil, u.Scheme != "http" && u.Scheme != "https", u.RawQuery != "", u.Fragment != "",
 		!dialableHost(strings.ToLower(u.Hostname())), u.Port() != "" && !validPort(u.Port()):
-		return fmt.Errorf("the RPC URL %.300q is not an http or https URL that others can reach, without a query", c.RPCURL)
+		return fmt.Errorf("the RPC URL %.300q is not an http or https URL that others can reach, without a query", address.Shown(c.RPCURL))
 	}
 	u.Host = strings.ToLower(u.Host)
 	c.RPCURL = strings.TrimSuffix(u.String(), "/")
 	return nil
 }
 
-func dialable(address string) bool {
-	host, port, err := net.SplitHostPort(address)
+func dialable(text string) bool {
+	host, port, err := net.SplitHostPort(text)
 	return err == nil && dialableHost(host) && validPort(port)
 }
 
