@@ -3,6 +3,7 @@
 package tests
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -10,15 +11,38 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/fairbind/fairbind/internal/state/store"
 )
+
+// smallDisk mounts a tmpfs of 2 GiB, which takes memory only for what is written.
+func smallDisk(t *testing.T) (dir string, resize func(size string)) {
+	dir = t.TempDir()
+	check(t, unix.Mount("tmpfs", dir, "tmpfs", 0, "size=2g"))
+	t.Cleanup(func() { check(t, unix.Unmount(dir, unix.MNT_DETACH)) })
+	return dir, func(size string) { check(t, unix.Mount("tmpfs", dir, "tmpfs", unix.MS_REMOUNT, "size="+size)) }
+}
+
+// Badger would end this process with SIGBUS at the write, and at the close.
+func TestRootStoreRefusesAFullDisk(t *testing.T) {
+	dir, resize := smallDisk(t)
+	db, err := store.OpenBadger(filepath.Join(dir, "first"))
+	check(t, err)
+	check(t, db.Write(map[string][]byte{"kept": make([]byte, 600<<10)}))
+	resize("1m")
+	_, opening := store.OpenBadger(filepath.Join(dir, "second"))
+	for step, err := range []error{opening, db.Write(map[string][]byte{"refused": make([]byte, 600<<10)}), db.Close()} {
+		if !errors.Is(err, unix.ENOSPC) {
+			t.Errorf("step %d: %v", step, err)
+		}
+	}
+}
 
 // TestRootFullDisk keeps a node's data on a tmpfs, which it shrinks and fills.
 func TestRootFullDisk(t *testing.T) {
-	o, dir := newOrganisation(t, "ash"), t.TempDir()
+	dir, resize := smallDisk(t)
+	o := newOrganisation(t, "ash")
 	users := foundChain(t, []organisation{o})
-	check(t, unix.Mount("tmpfs", dir, "tmpfs", 0, "size=2g"))
-	t.Cleanup(func() { check(t, unix.Unmount(dir, 0)) })
-	resize := func(size string) { check(t, unix.Mount("tmpfs", dir, "tmpfs", unix.MS_REMOUNT, "size="+size)) }
 	start := func() *process { return o.start(t, "--set", "db_dir="+dir) }
 	diesOfIt := func(p *process) {
 		t.Helper()

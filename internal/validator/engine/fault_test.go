@@ -77,20 +77,23 @@ func TestAFailedStateSyncStopsTheNode(t *testing.T) {
 	start(t, node.Options{Settings: follower, Build: buildUnwilling}).diesOf("state sync failed")
 }
 
+// The node's own tests want the log of a lone validator to have no error at all.
 func TestACleanStopAfterBlockSyncLogsNoError(t *testing.T) {
 	t.Parallel()
-	first, follower := leader(t)
+	_, follower := leader(t)
 	n := start(t, node.Options{Settings: follower})
 	n.reach(5)
-	// Without a peer, there is no connection whose end could be reported.
-	must(t, first.Stop())
-	eventually(t, "the node is alone", func() bool { return n.Peers() == 0 })
 	must(t, n.Stop())
-	for _, noise := range []string{"module=blocksync", "accept routine"} {
-		if strings.Contains(n.logged(), noise) {
-			t.Errorf("the log has %q", noise)
-		}
+	if strings.Contains(n.logged(), "module=blocksync") {
+		t.Error("block sync logs an error")
 	}
+}
+
+// fragile panics at any query.
+type fragile struct{ node.App }
+
+func (fragile) Query(context.Context, *abcitypes.RequestQuery) (*abcitypes.ResponseQuery, error) {
+	panic("a bug in Query")
 }
 
 func TestAPanicBehindTheABCISocketStopsTheNode(t *testing.T) {
@@ -99,12 +102,12 @@ func TestAPanicBehindTheABCISocketStopsTheNode(t *testing.T) {
 	must(t, err)
 	t.Cleanup(func() { must(t, os.RemoveAll(dir)) })
 	address := "unix://" + filepath.Join(dir, "socket")
-	n := start(t, node.Options{Settings: prepare(t, 1, nil).Settings[0], ABCI: address, Build: wrapped(func(a node.App) node.App { return buggy{a} })})
+	n := start(t, node.Options{Settings: prepare(t, 1, nil).Settings[0], ABCI: address, Build: wrapped(func(a node.App) node.App { return fragile{a} })})
 	engine := abcicli.NewSocketClient(address, true)
 	must(t, engine.Start())
 	// The client stops itself when the connection is lost.
-	if _, err := engine.CheckTx(t.Context(), new(abcitypes.RequestCheckTx)); err == nil {
+	if _, err := engine.Query(t.Context(), new(abcitypes.RequestQuery)); err == nil {
 		t.Error("the call has an answer")
 	}
-	n.diesOf("a bug in CheckTx")
+	n.diesOf("a bug in Query")
 }

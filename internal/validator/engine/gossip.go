@@ -26,10 +26,6 @@ const (
 
 // tuneGossip wraps two of CometBFT's reactors. Nothing changes on the wire.
 func (e *Engine) tuneGossip() error {
-	// That transport has queues of its own, and takes no other reactors.
-	if e.Settings.P2P.LibP2PEnabled() {
-		return nil
-	}
 	commands, ok := e.node.MempoolReactor().(*mempool.Reactor)
 	if !ok {
 		return errors.New("cannot reach CometBFT's gossip of commands")
