@@ -64,24 +64,30 @@ func OneShot(resource string, agents ...string) []Permission {
 // A Policy is one epoch of a hidden policy, with real witnesses. Every command
 // that it makes has a new nonce.
 type Policy struct {
-	// Epoch is what Publish sends. Its owner is Key("owner").
+	// Epoch is what Publish sends.
 	Epoch *pb.Epoch
 
+	owner       string
 	permissions []Permission
 	statements  []witness.Statement
 	openings    *witness.Openings
 	nonce       *uint64
 }
 
-// NewPolicy returns a policy's first epoch.
+// NewPolicy returns the first epoch of a policy that Key("owner") owns.
 func NewPolicy(name string, permissions ...Permission) *Policy {
-	return (&Policy{Epoch: &pb.Epoch{Policy: name}, nonce: new(uint64)}).Next(permissions...)
+	return NewPolicyOf("owner", name, permissions...)
+}
+
+// NewPolicyOf returns the first epoch of a policy that Key(owner) owns.
+func NewPolicyOf(owner, name string, permissions ...Permission) *Policy {
+	return (&Policy{owner: owner, Epoch: &pb.Epoch{Policy: name}, nonce: new(uint64)}).Next(permissions...)
 }
 
 // Next returns the epoch after p. Resources and actions keep their ids.
 func (p *Policy) Next(permissions ...Permission) *Policy {
 	name, number := p.Epoch.Policy, p.Epoch.Number+1
-	next := &Policy{permissions: permissions, nonce: p.nonce}
+	next := &Policy{owner: p.owner, permissions: permissions, nonce: p.nonce}
 	for _, allowed := range permissions {
 		next.statements = append(next.statements, witness.Statement{
 			ChainID: ChainID, Policy: name, Epoch: number, Agent: Public(allowed.Agent),
@@ -91,7 +97,7 @@ func (p *Policy) Next(permissions ...Permission) *Policy {
 	}
 	next.openings = witness.NewOpenings(wire.Hash("abcitest/seed", []byte(name), wire.Uint64(number)), next.statements)
 	next.Epoch = &pb.Epoch{
-		Policy: name, Number: number, Owner: Public("owner"), Scheme: pb.Scheme_SCHEME_OPENING,
+		Policy: name, Number: number, Owner: Public(p.owner), Scheme: pb.Scheme_SCHEME_OPENING,
 		Commitment: next.openings.Commitment(), SecretId: wire.Hash("abcitest/secret", []byte(name)),
 	}
 	return next
@@ -118,7 +124,7 @@ func (p *Policy) Permit(agent, resource string) *pb.Permit {
 
 // Publish returns the owner's command that starts this epoch.
 func (p *Policy) Publish() *authz.Command {
-	return p.Sign("owner", &pb.Command{Kind: &pb.Command_Publish{Publish: p.Epoch}})
+	return p.Sign(p.owner, &pb.Command{Kind: &pb.Command_Publish{Publish: p.Epoch}})
 }
 
 // Claim returns an agent's claim.

@@ -84,14 +84,14 @@ var cheats = []cheat{
 	}},
 	{"cheat: pass its share", func(d *draft) bool {
 		for share := 0; share >= 0; share, _ = d.room(nil) {
-			d.publish = append(d.publish, d.ballast())
+			d.publish = append(d.publish, d.policies[0].ballast())
 		}
 		return true
 	}},
 	{"cheat: spend another's share", func(d *draft) bool {
 		for _, i := range d.signers(d.votes) {
 			if d.correct(i) {
-				d.publish, d.framed = []*command{d.ballast()}, d.net.Nodes[i].Address
+				d.publish, d.framed = []*command{d.policies[0].ballast()}, d.net.Nodes[i].Address
 				return true
 			}
 		}
@@ -107,7 +107,7 @@ var cheats = []cheat{
 	{"cheat: publish a use of another's reservation", func(d *draft) bool {
 		made := d.reservations()
 		if len(made) > 0 {
-			d.publish = []*command{d.settle(checker.Use, "thief", pick(d.world, made...))}
+			d.publish = []*command{pick(d.world, made...).settle(checker.Use, "thief")}
 		}
 		return len(made) > 0
 	}},

@@ -1,11 +1,14 @@
 package sim
 
 import (
+	"maps"
 	"slices"
 	"time"
 
 	abcitypes "github.com/cometbft/cometbft/abci/types"
+	"github.com/cometbft/cometbft/crypto/ed25519"
 
+	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/fairmempool"
 	"github.com/fairbind/fairbind/internal/lab/abcitest"
 	"github.com/fairbind/fairbind/internal/lab/sim/checker"
@@ -30,6 +33,10 @@ func (w *world) height() {
 		}
 		w.count(abandonedBlock, precommitted != nil && b != precommitted)
 		w.pause()
+		if !w.calm && w.chance(6) {
+			w.play(slowProposer, w.byAddr[string(b.Proposer)])
+			w.pass(pick(w, time.Second, 3*time.Second, 11*time.Second))
+		}
 		voters := w.voters()
 		if !w.calm && round < 4 && w.chance(20) {
 			w.precommit(b, round, voters[:1+w.rng.IntN(len(voters))])
@@ -93,7 +100,7 @@ func (w *world) proposal(round int32) *abcitest.Block {
 	proposer := w.proposer()
 	w.logf("height %d, round %d: node %d proposes", w.net.Height(), round, proposer)
 	if w.correct(proposer) {
-		return w.net.Nodes[proposer].Propose(w.lastCommit(w.someQuorum(w.lastVotes())))
+		return w.propose(proposer, w.someQuorum(w.lastVotes()))
 	}
 	b, cheat := w.plot(proposer)
 	if cheat == "" {
@@ -108,6 +115,15 @@ func (w *world) proposal(round int32) *abcitest.Block {
 	return nil
 }
 
+// propose returns a correct validator's block.
+func (w *world) propose(i int, votes poll) *abcitest.Block {
+	app := w.net.Nodes[i].App.(*observed)
+	app.proposalTime = w.blockTime(votes)
+	b := w.net.Nodes[i].Propose(w.lastCommit(votes))
+	b.Time = app.proposalTime
+	return b
+}
+
 func (w *world) precommit(b *abcitest.Block, round int32, voters []int) {
 	hash := b.Hash()
 	for _, i := range voters {
@@ -119,7 +135,7 @@ func (w *world) precommit(b *abcitest.Block, round int32, voters []int) {
 		at := w.tick()
 		vote := node.Extend(b, round)
 		w.check.Voted(i, hash, b.Height, round, vote.VoteExtension, at)
-		w.polls[b.Height][round][i] = vote
+		w.polls[b.Height][round][i], w.voteTimes[cast{b.Height, round, i}] = vote, w.voteTime(i, b.Time)
 		w.logReport(i, vote.VoteExtension)
 		if !w.net.Nodes[voters[0]].Verify(b, vote) {
 			w.check.Fail(validity, "node %d rejected the report of node %d on block %d", voters[0], i, b.Height)
@@ -145,7 +161,7 @@ func (w *world) logReport(node int, extension []byte) {
 	for i := range r.Arrivals {
 		r.Arrivals[i] -= w.net.Genesis.Doc.GenesisTime.UnixMicro()
 	}
-	w.logf("node %d: reports stamps %v, held %v", node, r.Arrivals, r.Held)
+	w.logf("node %d: reports stamps %v, held %v, through %d", node, r.Arrivals, r.Held, r.Through-w.check.Genesis.UnixMicro())
 }
 
 // lastVotes returns the precommits that decided the last block. The dishonest
@@ -173,8 +189,8 @@ func (w *world) lastRound() int32 { return int32(max(len(w.polls[w.net.Height()-
 
 // signers returns those who cast the votes, the dishonest first.
 func (w *world) signers(votes poll) []int {
-	cast := func(i int) bool { _, ok := votes[i]; return ok }
-	return append(w.nodes(func(i int) bool { return cast(i) && w.faulty[i] }), w.nodes(func(i int) bool { return cast(i) && w.correct(i) })...)
+	voted := func(i int) bool { _, ok := votes[i]; return ok }
+	return append(w.nodes(func(i int) bool { return voted(i) && w.faulty[i] }), w.nodes(func(i int) bool { return voted(i) && w.correct(i) })...)
 }
 
 // fewest returns the shortest prefix that holds over n thirds of the last height.
@@ -206,38 +222,64 @@ func (w *world) lastCommit(votes poll) abcitypes.ExtendedCommitInfo {
 	if w.net.Height() == 1 {
 		return abcitypes.ExtendedCommitInfo{}
 	}
-	var cast []abcitypes.ExtendedVoteInfo
+	var all []abcitypes.ExtendedVoteInfo
 	for _, vote := range votes {
-		cast = append(cast, vote)
+		all = append(all, vote)
 	}
-	return w.net.Commit(w.net.Height()-1, w.lastRound(), cast...)
+	return w.net.Commit(w.net.Height()-1, w.lastRound(), all...)
 }
 
 func (w *world) decide(b *abcitest.Block) {
-	if up := w.nodes(w.active); len(up) == 0 {
+	if len(w.nodes(w.active)) == 0 {
 		w.heal()
-	} else if len(up) > 1 && !w.calm && w.chance(5) {
-		w.tear(up[0], b)
+	}
+	up := w.nodes(w.active)
+	witness := w.net.Nodes[up[0]]
+	w.reveal(b, witness.Finalize(b))
+	lag := 3
+	if w.awaited != nil && w.awaited.Executed == b.Height {
+		lag = 40
+	}
+	for place, i := range up[1:] {
+		switch {
+		case w.calm:
+		case place == 0 && w.chance(5):
+			w.tear(i, b)
+		case w.chance(lag):
+			w.play(lateCommit, i)
+			w.net.Nodes[i].Lagging = true
+		}
 	}
 	// The votes stay in w.polls, since each proposer gets its own choice of them.
-	d := w.net.Decide(b, abcitypes.ExtendedCommitInfo{})
+	w.net.Decide(b, abcitypes.ExtendedCommitInfo{})
+	for _, c := range w.where(func(c *command) bool { return c.Executed == b.Height && c.Outcome == "reserved" }) {
+		w.check.Deadline(c.Command, witness.Fact(authz.ReservationKey(c.signed.ID)).GetReservation().GetDeadlineMs())
+	}
+}
+
+// reveal shows the checker a decided block, before any node commits it.
+func (w *world) reveal(b *abcitest.Block, res *abcitypes.ResponseFinalizeBlock) {
 	seen := checker.Block{
 		TimeMs: b.Time.UnixMilli(), Proposer: w.byAddr[string(b.Proposer)], LastRound: b.LastCommit.Round,
-		Txs: b.Txs, Nodes: w.byAddr, Powers: map[int]int64{},
+		Txs: b.Txs, Nodes: w.byAddr, Powers: maps.Clone(w.check.Powers(b.Height + 1)),
 	}
-	w.logf("block %d commits, with app hash %.4X", b.Height, d.Result.AppHash)
+	w.logf("block %d commits, dated %v, with app hash %.4X", b.Height, b.Time.Sub(w.check.Genesis), res.AppHash)
 	for i := 1; i < len(b.Txs); i++ {
-		attributes := d.Result.TxResults[i].Events[0].Attributes
+		attributes := res.TxResults[i].Events[0].Attributes
 		outcome := attributes[slices.IndexFunc(attributes, func(a abcitypes.EventAttribute) bool { return a.Key == "outcome" })].Value
 		seen.Outcomes = append(seen.Outcomes, outcome)
 		w.logf("  %v: %s", w.byTx[string(b.Txs[i])], outcome)
 	}
-	for _, v := range w.net.Validators(b.Height + 2) {
-		seen.Powers[w.byAddr[string(v.Address)]] = v.Power
+	for _, u := range res.ValidatorUpdates {
+		i := w.byAddr[string(ed25519.PubKey(u.PubKey.GetEd25519()).Address())]
+		if seen.Powers[i] = u.Power; u.Power == 0 {
+			delete(seen.Powers, i)
+		}
 	}
 	w.check.Decided(seen)
 	w.count(validatorJoins, len(seen.Powers) > len(w.check.Powers(b.Height+1)))
 	w.count(validatorLeaves, len(seen.Powers) < len(w.check.Powers(b.Height+1)))
+	w.count(upgraded, w.check.Protocol(b.Height+1) > w.check.Protocol(b.Height))
 	var waiting []int
 	for _, c := range w.check.Waiting {
 		waiting = append(waiting, c.ID())

@@ -1,18 +1,14 @@
 package sim
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"slices"
-	"strings"
 	"time"
 
 	abcitypes "github.com/cometbft/cometbft/abci/types"
 
 	"github.com/fairbind/fairbind/abci"
-	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/internal/lab/abcitest"
 	"github.com/fairbind/fairbind/internal/state/store"
 )
@@ -26,7 +22,14 @@ const (
 	blockCut         = "network: max_execute cuts a block"
 	clockStep        = "fault: a clock is reset"
 	lostGossip       = "fault: gossip is lost"
-	busyRefusal      = "fault: refused as busy"
+	defaultRoom      = "network: the default shares and limits"
+	upgraded         = "network: moves from protocol 1 to 2"
+	clockJump        = "fault: a clock jumps far ahead"
+	jumpAndRestart   = "fault: a clock is corrected across a restart"
+	lateCommit       = "fault: a voter is late to commit"
+	slowProposer     = "fault: a height takes seconds"
+	heavyFlood       = "fault: a flood of updates and registrations"
+	rivalFlood       = "fault: a flood of rivals"
 	fullPools        = "fault: full pools with nothing in common"
 	crash            = "fault: crash"
 	powerLoss        = "fault: loss of power"
@@ -40,8 +43,9 @@ const (
 
 var faults = []string{
 	fmt.Sprintf(validatorsFormat, 4), fmt.Sprintf(validatorsFormat, 7), fmt.Sprintf(validatorsFormat, 10),
-	unequalPower, clockSkew, validatorJoins, validatorLeaves, blockCut, clockStep, lostGossip, busyRefusal, fullPools,
+	unequalPower, clockSkew, validatorJoins, validatorLeaves, blockCut, clockStep, lostGossip, fullPools,
 	crash, powerLoss, crashAfterVote, tornCommit, partition, abandonedBlock, reproposal, slowVote,
+	defaultRoom, upgraded, clockJump, jumpAndRestart, lateCommit, slowProposer, heavyFlood, rivalFlood,
 }
 
 // tick returns a new true time for something that a node is about to do, so
@@ -57,11 +61,12 @@ func (w *world) tick() time.Duration {
 // An observed application tells the checker when it starts and commits, which
 // also happens out of the simulator's sight, as a node catches up.
 type observed struct {
-	abcitypes.Application
-	w         *world
-	node      int
-	disk      *disk
-	finalized *abcitypes.RequestFinalizeBlock
+	*abci.App
+	w            *world
+	node         int
+	disk         *disk
+	finalized    *abcitypes.RequestFinalizeBlock
+	proposalTime time.Time
 }
 
 func (w *world) build(opts abci.Options) (abcitypes.Application, error) {
@@ -76,20 +81,31 @@ func (w *world) build(opts abci.Options) (abcitypes.Application, error) {
 	if err != nil {
 		return nil, err
 	}
-	o.Application = app
+	o.App = app
 	info, err := app.Info(context.Background(), &abcitypes.RequestInfo{})
-	w.check.Opened(node, info.GetLastBlockHeight(), at)
+	w.check.Opened(node, info.GetLastBlockHeight(), app.Unpublished(), at)
 	return o, err
 }
 
 func (o *observed) FinalizeBlock(ctx context.Context, req *abcitypes.RequestFinalizeBlock) (*abcitypes.ResponseFinalizeBlock, error) {
 	o.finalized = req
-	return o.Application.FinalizeBlock(ctx, req)
+	return o.App.FinalizeBlock(ctx, req)
+}
+
+// PrepareProposal gives the application the block's time as CometBFT would.
+func (o *observed) PrepareProposal(ctx context.Context, req *abcitypes.RequestPrepareProposal) (*abcitypes.ResponsePrepareProposal, error) {
+	req.Time = o.proposalTime
+	return o.App.PrepareProposal(ctx, req)
 }
 
 func (o *observed) Commit(ctx context.Context, req *abcitypes.RequestCommit) (*abcitypes.ResponseCommit, error) {
-	o.w.check.Committed(o.node, o.finalized.Hash, o.finalized.Txs, o.w.tick())
-	return o.Application.Commit(ctx, req)
+	at := o.w.tick()
+	o.w.check.Committing(o.node, o.finalized.Hash, o.finalized.Height, at)
+	res, err := o.App.Commit(ctx, req)
+	if err == nil {
+		o.w.check.Committed(o.node, o.Unpublished(), at)
+	}
+	return res, err
 }
 
 type disk struct {
@@ -106,11 +122,6 @@ func (d *disk) Write(entries map[string][]byte) error {
 	return d.DB.Write(entries)
 }
 
-func (w *world) setClock(i int) {
-	w.net.Nodes[i].Skew = pick(w, 0, w.epsilon, w.upTo(w.epsilon))
-	w.logf("node %d: its clock is %v ahead", i, w.net.Nodes[i].Skew)
-}
-
 // upset breaks and repairs correct nodes between two heights.
 func (w *world) upset() {
 	for _, i := range w.nodes(w.correct) {
@@ -122,6 +133,13 @@ func (w *world) upset() {
 		case w.chance(3):
 			w.play(partition, i)
 			node.Lagging = true
+		case w.jumped(i):
+			if w.chance(60) {
+				w.correctClock(i)
+			}
+		case w.chance(1):
+			w.play(clockJump, i)
+			w.skew(i, time.Hour)
 		case w.epsilon > 0 && w.chance(3):
 			w.play(clockStep, i)
 			w.setClock(i)
@@ -184,62 +202,4 @@ func (w *world) heal() {
 	for _, i := range w.nodes(w.correct) {
 		w.repair(i)
 	}
-}
-
-type delivery struct {
-	at   time.Duration
-	node int
-	c    *command
-}
-
-// post has a command reach a node after a delay, unless it is lost.
-func (w *world) post(c *command, node int, delay time.Duration) {
-	if w.chance(w.loss) {
-		w.count(lostGossip, true)
-		if w.chance(50) {
-			return
-		}
-		delay += w.upTo(80 * time.Millisecond) // the client sends it again
-	}
-	w.gossip = append(w.gossip, delivery{w.now() + delay, node, c})
-	slices.SortStableFunc(w.gossip, func(a, b delivery) int { return cmp.Compare(a.at, b.at) })
-}
-
-// pass lets time go by, and delivers the gossip that falls due.
-func (w *world) pass(d time.Duration) {
-	end := w.now() + d
-	for len(w.gossip) > 0 && w.gossip[0].at <= end {
-		next := w.gossip[0]
-		w.gossip = w.gossip[1:]
-		w.net.Advance(max(0, next.at-w.now()))
-		w.offer(next.c, next.node)
-	}
-	w.net.Advance(max(0, end-w.now()))
-}
-
-func (w *world) drain() {
-	if n := len(w.gossip); n > 0 {
-		w.pass(w.gossip[n-1].at - w.now())
-	}
-}
-
-// offer hands a command to a node now, and returns why it was not admitted.
-func (w *world) offer(c *command, i int) (refusal string) {
-	if !w.running(i) {
-		return "down"
-	}
-	at := w.tick()
-	res := w.net.Nodes[i].CheckTx(c.Tx)
-	switch {
-	case res.Code == 0:
-		w.check.Admitted(i, c.Command, at)
-	case res.Code == authz.Busy.Code():
-		w.count(busyRefusal, true)
-	case strings.Contains(res.Log, "keeps the command's place"):
-		w.check.Kept(i, c.Command, at)
-	case len(res.Data) > 0 && !strings.HasPrefix(string(res.Data), "verdict/"):
-		w.check.Doomed(c.Command)
-	}
-	w.logf("node %d: #%d %s", i, c.ID(), cmp.Or(res.Log, "admitted"))
-	return res.Log
 }

@@ -38,7 +38,7 @@ var lies = []lie{
 		return r.Encode()
 	}},
 	{"lie: abstain with the wrong length", func(w *world, r fairmempool.Report) []byte {
-		return fairmempool.Report{Arrivals: make([]int64, len(r.Arrivals)+pick(w, -1, 1))}.Encode()
+		return fairmempool.Report{Arrivals: make([]int64, max(len(r.Arrivals)+pick(w, -1, 1), 0))}.Encode()
 	}},
 	{"lie: abstain with junk", func(w *world, r fairmempool.Report) []byte {
 		return bytes.Repeat([]byte{0xff}, pick(w, 1, 2*fairmempool.MaxReportSize(len(r.Arrivals))))
@@ -48,13 +48,17 @@ var lies = []lie{
 // lie returns the report that all dishonest validators sign for the last block.
 func (w *world) lie(leader int) []byte {
 	line := w.check.Waiting
-	if len(line) == 0 {
-		return nil
-	}
 	r := fairmempool.Report{Arrivals: make([]int64, len(line)), Held: make([]bool, len(line))}
 	for i, c := range line {
 		// Among equals, the later a command was made the earlier its stamp.
 		r.Arrivals[i] = w.net.Now.Add(time.Duration(w.byTx[string(c.Tx)].side)*time.Hour).UnixMicro() - int64(c.ID())
+	}
+	// Protocol 1 has no such time, so a report that gives one abstains.
+	if w.check.Protocol(w.net.Height()-1) > 1 || w.chance(5) {
+		now := w.net.Now.UnixMicro()
+		r.Through = pick(w, now, now+time.Hour.Microseconds(), math.MaxInt64, 0, math.MinInt64)
+		w.count(hurryTime, r.Through > now)
+		w.count(stopTime, r.Through < now)
 	}
 	var report []byte
 	switch {

@@ -25,9 +25,11 @@ const (
 	unrelatedCycle = "attack: a cycle out of unrelated commands"
 	swapStamps     = "lie: stamp the victims last"
 	holdVictims    = "lie: hold only the victims"
+	hurryTime      = "lie: through a time far ahead"
+	stopTime       = "lie: through a time long past"
 )
 
-var tactics = []string{censor, frontRun, harass, chooseQuorum, stall, fillShare, silence, rivalCycle, unrelatedCycle, swapStamps, holdVictims}
+var tactics = []string{censor, frontRun, harass, chooseQuorum, stall, fillShare, silence, rivalCycle, unrelatedCycle, swapStamps, holdVictims, hurryTime, stopTime}
 
 // A draft is a dishonest proposer's block in the making.
 type draft struct {
@@ -94,7 +96,7 @@ func (d *draft) order() {
 	}
 	var reports []fairmempool.Report
 	for _, vote := range d.reports {
-		r, _ := fairmempool.DecodeReport(vote.VoteExtension, len(line)) // junk abstains
+		r, _ := fairmempool.Version(d.check.Protocol(d.net.Height()-1)).DecodeReport(vote.VoteExtension, len(line)) // junk abstains
 		r.Power = vote.Validator.Power
 		reports = append(reports, r)
 	}
@@ -116,15 +118,19 @@ func (d *draft) order() {
 // room returns the places left in the proposer's share, in all and among the
 // rivals of a command.
 func (d *draft) room(c *command) (share, key int) {
-	share, key = d.params.Share, d.params.ResourceShare
+	share, taken := d.params.Share, map[string]int{}
 	for _, other := range d.commands {
 		waits := other.Published != 0 && other.Executed == 0 && other.Publisher == d.proposer && !slices.Contains(d.execute, other)
 		if waits || slices.Contains(d.publish, other) {
 			share -= other.ordered.Weight
-			if c != nil && other.ordered.Exclusive[0] == c.ordered.Exclusive[0] {
-				key -= other.ordered.Weight
+			for _, key := range other.ordered.Exclusive {
+				taken[key] += other.ordered.Weight
 			}
 		}
+	}
+	key = d.params.ResourceShare
+	for i := 0; c != nil && i < len(c.ordered.Exclusive); i++ {
+		key = min(key, d.params.ResourceShare-taken[c.ordered.Exclusive[i]])
 	}
 	return share, key
 }
@@ -140,9 +146,7 @@ func (d *draft) include(c *command) bool {
 // choosePublished sees every command from the moment it is made, and publishes
 // those it favours, even ones that correct nodes refused.
 func (d *draft) choosePublished() {
-	unpublished := d.where(func(c *command) bool {
-		return c.Published == 0 && (c.Kind != checker.Reserve || c.Number <= d.current()) && (c.Target == nil || c.Target.Agent == c.Agent)
-	})
+	unpublished := d.where(func(c *command) bool { return c.Published == 0 && d.check.Publishable(c.Command) })
 	slices.Reverse(unpublished)
 	censoring := d.chance(65)
 	for _, c := range unpublished[:min(len(unpublished), 8)] {
@@ -157,7 +161,8 @@ func (d *draft) choosePublished() {
 		return
 	}
 	rival := func() *command {
-		c := d.reserve(pick(d.world, targets...).Resource)
+		target := pick(d.world, targets...)
+		c := target.policy.reserve(target.Resource)
 		c.side = favourite
 		return c
 	}
@@ -165,7 +170,7 @@ func (d *draft) choosePublished() {
 	case d.chance(8):
 		for share, _ := d.room(nil); share > 0; share, _ = d.room(nil) {
 			if share >= config.UpdatePlaces {
-				d.include(d.ballast())
+				d.include(d.policies[0].ballast())
 			} else if share > 8 || !d.include(rival()) {
 				return
 			}
@@ -174,13 +179,13 @@ func (d *draft) choosePublished() {
 	case d.chance(25):
 		d.count(frontRun, d.include(rival()))
 	case d.calm && d.chance(50):
-		d.count(harass, d.offer(rival(), d.voters()[0]) == "")
+		d.count(harass, d.offer(rival(), d.voters()[0]) == checker.Admitted)
 	}
 }
 
 func (d *draft) block() *abcitest.Block {
 	last := d.lastCommit(d.votes)
-	b := &abcitest.Block{Height: d.net.Height(), Time: d.net.Now, Proposer: d.net.Nodes[d.proposer].Address, LastCommit: abcitypes.CommitInfo{Round: last.Round}}
+	b := &abcitest.Block{Height: d.net.Height(), Time: d.blockTime(d.votes), Proposer: d.net.Nodes[d.proposer].Address, LastCommit: abcitypes.CommitInfo{Round: last.Round}}
 	for _, v := range last.Votes {
 		b.LastCommit.Votes = append(b.LastCommit.Votes, abcitypes.VoteInfo{Validator: v.Validator, BlockIdFlag: v.BlockIdFlag})
 	}

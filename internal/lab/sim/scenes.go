@@ -3,18 +3,29 @@ package sim
 import (
 	"maps"
 	"slices"
-	"strings"
 	"time"
 
-	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/internal/lab/sim/checker"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
-// scene starts something that agents, the owner or the admin do. Its commands
+// scene starts something that agents, an owner or the admin do. Its commands
 // either all arrive now, or go on arriving while consensus runs.
 func (w *world) scene() {
-	pick(w, w.race, w.race, w.cycle, w.cycle, w.cycle, w.queue, w.settlements, w.settlements, w.settlements, w.revision, w.claims, w.governance)()
+	p := w.policies[0]
+	if w.chance(25) {
+		p = pick(w, w.policies...)
+	}
+	switch {
+	case len(w.policies) > 2 && !w.flooded && w.chance(8):
+		w.flooded = true
+		w.policies[0].flood()
+	case w.chance(1):
+		p.crowdLobby()
+	default:
+		pick(w, p.race, p.race, p.cycle, p.cycle, p.cycle, p.queue, p.settlements, p.settlements, p.settlements,
+			p.revision, p.claims, p.governance, p.governance, p.freshEpoch, p.deadline)()
+	}
 	if w.chance(60) {
 		w.drain()
 	}
@@ -27,6 +38,7 @@ func (w *world) apart() time.Duration { return w.epsilon + time.Millisecond }
 // dishonest want the first to lose and the last to win.
 func (w *world) contest(commands ...*command) {
 	commands[len(commands)-1].side, commands[0].side = favourite, victim
+	commands[0].costly = w.chance(15)
 	gap, jitter := pick(w, 20*time.Microsecond, time.Millisecond, w.apart()), pick(w, 0, 0, 2*time.Millisecond)
 	for _, i := range w.nodes(w.correct) {
 		distance := w.upTo(500 * time.Microsecond)
@@ -36,144 +48,189 @@ func (w *world) contest(commands ...*command) {
 	}
 }
 
-func (w *world) race() {
-	name := w.anyResource().name
-	racers := []*command{w.reserve(name), w.reserve(name)}
-	if w.chance(40) {
-		racers = append(racers, w.reserve(name))
+func (p *policy) race() {
+	name := p.anyResource().name
+	racers := []*command{p.reserve(name), p.reserve(name)}
+	if p.chance(40) {
+		racers = append(racers, p.reserve(name))
 	}
-	w.contest(racers...)
+	p.contest(racers...)
 }
 
 // cycle has every correct node receive a before b, and a decoy before both or
 // after both. With reports of b, decoy, a, each of the three then has a majority
 // over the next. A decoy that only some get is instead a reason to hold a.
-func (w *world) cycle() {
-	name := w.anyResource().name
-	a, b := w.reserve(name), w.reserve(name)
+func (p *policy) cycle() {
+	name := p.anyResource().name
+	a, b := p.reserve(name), p.reserve(name)
 	a.side, b.side = victim, favourite
 	var decoy *command
-	if w.chance(50) {
-		decoy = w.reserve(name)
-		w.count(rivalCycle, len(w.faulty) > 0)
+	if p.chance(50) {
+		decoy = p.reserve(name)
+		p.count(rivalCycle, len(p.faulty) > 0)
 	} else {
-		decoy = w.claim(name)
-		w.count(unrelatedCycle, len(w.faulty) > 0)
+		decoy = p.claim(name)
+		p.count(unrelatedCycle, len(p.faulty) > 0)
 	}
-	gap, withheld := pick(w, 20*time.Microsecond, w.apart()), w.chance(25)
-	for place, i := range w.nodes(w.correct) {
-		w.post(a, i, gap)
-		w.post(b, i, 2*gap)
+	gap, withheld := pick(p.world, 20*time.Microsecond, p.apart()), p.chance(25)
+	for place, i := range p.nodes(p.correct) {
+		p.post(a, i, gap)
+		p.post(b, i, 2*gap)
 		if place%2 == 0 {
-			w.post(decoy, i, 0)
+			p.post(decoy, i, 0)
 		} else if !withheld {
-			w.post(decoy, i, 3*gap)
+			p.post(decoy, i, 3*gap)
 		}
 	}
 }
 
 // queue asks for one unit more than a resource has, at intervals.
-func (w *world) queue() {
-	r := w.resources[0]
-	if w.queued {
-		r = w.fresh()
+func (p *policy) queue() {
+	r := p.quota
+	if p.queued {
+		r = p.fresh()
 	}
-	w.queued = true
+	p.queued = true
 	for place := range r.ceiling + 1 {
-		c := w.reserveAt(w.current(), r.name, 1)
+		c := p.reserveAt(p.current(), r.name, 1)
 		if c.side = victim; place == r.ceiling {
 			c.side = favourite
 		}
-		for _, i := range w.nodes(w.correct) {
-			w.post(c, i, time.Duration(place)*w.apart())
-		}
+		p.broadcast(c, time.Duration(place)*p.apart())
 	}
 }
 
 // settlements races uses and releases of one reservation, and a new reserve.
-func (w *world) settlements() {
-	made := w.reservations()
+func (p *policy) settlements() {
+	made := p.reservations()
 	if len(made) == 0 {
-		w.race()
+		p.race()
 		return
 	}
-	target := pick(w, made[max(0, len(made)-3):]...)
+	target := pick(p.world, made[max(0, len(made)-3):]...)
 	var racers []*command
 	for range 2 {
-		racers = append(racers, w.settle(pick(w, checker.Use, checker.Release), target.Agent, target))
+		racers = append(racers, target.settle(pick(p.world, checker.Use, checker.Release), target.Agent))
 	}
-	if w.chance(40) {
-		racers = slices.Insert(racers, w.rng.IntN(3), w.reserve(target.Resource))
+	if p.chance(40) {
+		racers = slices.Insert(racers, p.rng.IntN(3), target.policy.reserve(target.Resource))
 	}
-	w.contest(racers...)
+	p.contest(racers...)
 }
 
 // revision races a policy update with reserves, a claim and a use.
-func (w *world) revision() {
-	name, next := w.anyResource().name, w.current()+1
-	racers := []*command{w.update(next), w.reserve(name), w.claim(name)}
-	if made := w.reservations(); len(made) > 0 {
-		target := pick(w, made...)
-		racers = append(racers, w.settle(checker.Use, target.Agent, target))
+func (p *policy) revision() {
+	name, next := p.anyResource().name, p.current()+1
+	racers := []*command{p.update(next), p.reserve(name), p.claim(name)}
+	if made := p.reservations(); len(made) > 0 {
+		target := pick(p.world, made...)
+		racers = append(racers, target.settle(checker.Use, target.Agent))
 	}
-	if w.chance(40) {
-		racers = append(racers, w.update(next+1), w.reserveAt(next, name, 1))
+	if p.chance(40) {
+		racers = append(racers, p.update(next+1), p.reserveAt(next, name, 1))
 	}
-	w.rng.Shuffle(len(racers), func(i, j int) { racers[i], racers[j] = racers[j], racers[i] })
-	w.contest(racers...)
+	p.rng.Shuffle(len(racers), func(i, j int) { racers[i], racers[j] = racers[j], racers[i] })
+	p.contest(racers...)
 }
 
-func (w *world) claims() {
-	name := w.anyResource().name
-	w.contest(w.claim(name), w.claim(name), w.reserve(name))
+func (p *policy) claims() {
+	name := p.anyResource().name
+	p.contest(p.claim(name), p.claim(name), p.reserve(name))
 }
 
-// governance races changes to the validators, each of which keeps the dishonest
+// await runs a few heights, until a command has its verdict. Some nodes are then
+// often a block behind.
+func (w *world) await(c *command) {
+	w.broadcast(c, 0)
+	w.drain()
+	w.awaited = c
+	for tries := 0; tries < 4 && c.Executed == 0; tries++ {
+		w.height()
+	}
+}
+
+// freshEpoch races two reserves on an epoch that nodes which are behind lack when
+// the first comes, and have when the second does.
+func (p *policy) freshEpoch() {
+	p.await(p.update(p.current() + 1))
+	if p.chance(20) {
+		p.height()
+	}
+	name := p.anyResource().name
+	a, b := p.reserve(name), p.reserve(name)
+	a.side, b.side = victim, favourite
+	p.broadcast(a, 0)
+	p.drain()
+	p.heal()
+	p.broadcast(b, pick(p.world, 20*time.Microsecond, p.apart()))
+}
+
+// deadline has a hold used in time, and then lets the deadline pass. A rival
+// reserve reaches half of the nodes before the use, and the rest after the deadline.
+func (p *policy) deadline() {
+	hold := p.take(p.current(), agents[0], p.held.name, 1, false)
+	use := hold.settle(checker.Use, hold.Agent)
+	if use.side = victim; p.chance(15) {
+		p.broadcast(use, time.Millisecond) // before there is a reservation
+	}
+	p.await(hold)
+	left := time.UnixMilli(hold.DeadlineMs).Sub(p.net.Now)
+	if !p.check.Open(hold.Command) || left < 0 || left > time.Minute {
+		return
+	}
+	rival := p.take(p.current(), agents[1], p.held.name, 1, false)
+	sent := pick(p.world, 0, max(0, left-p.apart()-time.Millisecond))
+	for place, i := range p.nodes(p.correct) {
+		p.post(use, i, sent+20*time.Microsecond)
+		p.post(rival, i, []time.Duration{sent, left + time.Millisecond}[place%2])
+	}
+	p.pass(sent + time.Millisecond)
+	p.heal()
+}
+
+// governance races the admins' changes, with each other and with reserves.
+func (p *policy) governance() {
+	racers := p.changes()
+	if len(racers) > 0 && racers[0].Policy != "" {
+		name := p.anyResource().name
+		racers = append(racers, p.reserve(name), p.claim(name))
+		p.rng.Shuffle(len(racers), func(i, j int) { racers[i], racers[j] = racers[j], racers[i] })
+	}
+	if len(racers) > 0 {
+		p.contest(racers...)
+	}
+}
+
+// changes returns rivals for the admins' next change. Each keeps the dishonest
 // under a third.
-func (w *world) governance() {
-	var changes []*command
-	for range 1 + w.rng.IntN(2) {
-		i, power := w.rng.IntN(len(w.net.Nodes)), pick(w, 0, 1+w.rng.Int64N(20))
-		if power > 0 && w.chance(40) {
-			i = len(w.net.Nodes)
+func (p *policy) changes() (changes []*command) {
+	switch old := p.check.Protocol(p.net.Height()) == 1; {
+	case old && !p.check.Upgrading() && p.chance(60):
+		return []*command{p.upgrade()}
+	case p.check.Suspended(p.name) || p.chance(35):
+		return []*command{p.suspension()}
+	}
+	for range 1 + p.rng.IntN(2) {
+		i, power := p.rng.IntN(len(p.net.Nodes)), pick(p.world, 0, 1+p.rng.Int64N(20))
+		if power > 0 && p.chance(40) {
+			i = len(p.net.Nodes)
 		}
-		next := maps.Clone(w.check.Powers(w.net.Height() + 1))
+		next := maps.Clone(p.check.Powers(p.net.Height() + 1))
 		was := next[i]
-		if next[i] = power; was == power || !w.tolerable(next) || len(next) > w.params.MaxValidators {
+		if next[i] = power; was == power || !p.tolerable(next) || len(next) > p.params.MaxValidators {
 			continue
 		}
-		if i == len(w.net.Nodes) {
-			w.net.AddNode(w.build)
-			w.enlist(i)
+		if i == len(p.net.Nodes) {
+			p.net.AddNode(p.build)
+			p.enlist(i)
 		}
-		g := &pb.Govern{Sequence: w.check.Changes() + 1, Validators: []*pb.Validator{{PublicKey: w.net.Nodes[i].Key.PubKey().Bytes(), Power: power}}}
-		signed := w.epoch(1).Sign("admin", &pb.Command{Kind: &pb.Command_Govern{Govern: g}})
-		changes = append(changes, w.add(signed, checker.Command{Kind: checker.Govern, Number: g.Sequence, Validator: i, Power: power}))
+		g := &pb.Govern{Validators: []*pb.Validator{{PublicKey: p.net.Nodes[i].Key.PubKey().Bytes(), Power: power}}}
+		changes = append(changes, p.govern(g, checker.Command{Validator: i, Power: power}))
 	}
-	if len(changes) > 0 {
-		w.contest(changes...)
-	}
+	return changes
 }
 
-// fillPools fills each correct validator's pool with rivals of what the others
-// hold, and gossips none of it. Whatever one publishes, the rest then hold.
-func (w *world) fillPools() {
-	names, full := []string{w.fresh().name, w.fresh().name}, true
-	// Reserves alone take many more signatures to fill a pool.
-	reservesOnly := len(w.net.Nodes) == 4 && w.params.Share < 2*config.UpdatePlaces && w.chance(15)
-	for _, i := range w.nodes(w.active) {
-		for places := config.UpdatePlaces; places <= w.params.Share && !reservesOnly; places += config.UpdatePlaces {
-			if places == config.UpdatePlaces && w.chance(30) {
-				w.offer(w.update(w.current()+1), i)
-			} else {
-				w.offer(w.ballast(), i)
-			}
-		}
-		refusal := ""
-		for refusal == "" {
-			refusal = w.offer(w.reserve(pick(w, names...)), i)
-		}
-		full = full && strings.HasPrefix(refusal, "busy")
-	}
-	w.count(fullPools, full && w.check.PoolsDisjoint())
+func (w *world) upgrade() *command {
+	at := w.net.Height() + w.rng.Int64N(6)
+	return w.govern(&pb.Govern{Upgrade: &pb.Upgrade{Protocol: 2, Height: at}}, checker.Command{UpgradeAt: at})
 }

@@ -2,9 +2,10 @@
 // attacks, and has package checker judge each. A seed fixes the whole run.
 //
 // A schedule is a storm and then a calm. In the storm, gossip is lost or late,
-// rounds fail, and nodes crash or fall behind. In the calm all correct nodes run
-// and validators propose in turn, which is what liveness assumes. The dishonest
-// validators hold under a third of the power, collude, and never stop.
+// checks are slow, rounds fail, clocks jump, and nodes crash or fall behind.
+// In the calm all correct nodes run and validators propose in turn, which is what
+// liveness assumes. The dishonest validators hold under a third of the power,
+// collude, and never stop.
 package sim
 
 import (
@@ -65,13 +66,17 @@ type world struct {
 	epsilon time.Duration
 	// slow is a correct validator whose votes always come too late, or -1.
 	slow int
-	// loss is the percentage of gossip that is lost.
-	loss int
-	calm bool
-	turn int
+	// These are percentages of gossip.
+	loss, slowChecks int
+	calm             bool
+	turn             int
 
 	workload
-	gossip []delivery
+	flooded bool
+	// awaited is the command that a scene waits for.
+	awaited   *command
+	events    []event
+	voteTimes map[cast]time.Time
 	// polls holds the correct validators' precommits, by height and round. The
 	// last round of a height decided it.
 	polls map[int64][]poll
@@ -79,7 +84,7 @@ type world struct {
 
 // Run plays the schedule of a seed. The transcript may be nil.
 func Run(seed uint64, transcript io.Writer) (result Result) {
-	w := &world{rng: rand.New(rand.NewPCG(seed, 0)), transcript: transcript, byAddr: map[string]int{}, polls: map[int64][]poll{}}
+	w := &world{rng: rand.New(rand.NewPCG(seed, 0)), transcript: transcript, byAddr: map[string]int{}, polls: map[int64][]poll{}, voteTimes: map[cast]time.Time{}}
 	defer func() {
 		switch r := recover().(type) {
 		case nil:
@@ -90,10 +95,12 @@ func Run(seed uint64, transcript io.Writer) (result Result) {
 		}
 		result = Result{w.check.Violations, w.check.Counts}
 	}()
-	w.setUp()
-	w.register()
-	if w.chance(15) {
-		w.fillPools()
+	w.register(w.setUp())
+	if w.check.Protocol(1) == 1 && w.chance(60) {
+		w.broadcast(w.upgrade(), 0)
+	}
+	if w.params.Share < 4*config.UpdatePlaces && w.chance(20) {
+		w.policies[0].fillPools()
 	}
 	for range 3 + w.rng.IntN(5) {
 		w.upset()
@@ -104,6 +111,9 @@ func Run(seed uint64, transcript io.Writer) (result Result) {
 	}
 	w.calm = true
 	w.logf("the calm begins")
+	for _, i := range w.nodes(w.jumped) {
+		w.correctClock(i)
+	}
 	w.heal()
 	w.drain()
 	owed := len(w.commands)
@@ -114,7 +124,8 @@ func Run(seed uint64, transcript io.Writer) (result Result) {
 	return result
 }
 
-func (w *world) setUp() {
+// setUp starts the network, and returns the owner of each policy that it is to have.
+func (w *world) setUp() (owners []string) {
 	size := pick(w, 4, 4, 4, 4, 4, 7, 7, 7, 10)
 	unequal := w.chance(50)
 	powers, list := map[int]int64{}, make([]int64, size)
@@ -137,22 +148,48 @@ func (w *world) setUp() {
 	}
 	w.epsilon = pick(w, 0, 200*time.Microsecond, 3*time.Millisecond, 20*time.Millisecond, 300*time.Millisecond)
 	w.loss = pick(w, 0, 0, 10, 40)
-	w.check = checker.New(powers, w.faulty, w.epsilon)
+	w.slowChecks = pick(w, 0, 10, 50)
+	opts := abcitest.Options{Powers: list, Build: w.build}
+	owners = w.chooseLimits(&opts)
+	genesis := abcitest.NewGenesis(halter{}, opts)
+	w.params = genesis.Params
+	limits := checker.Limits{Share: w.params.Share, ResourceShare: w.params.ResourceShare}
+	limits.PerAgent, limits.PerPolicy = opts.Admission.Limits(w.params)
+	w.check = checker.New(checker.Setting{
+		Genesis: genesis.Doc.GenesisTime, Protocol: uint32(max(w.params.Protocol, 1)), Founders: powers, Faulty: w.faulty, Epsilon: w.epsilon, Limits: limits,
+	})
 	w.count(fmt.Sprintf(validatorsFormat, size), true)
 	w.count(unequalPower, unequal)
 	w.count(clockSkew, w.epsilon > 0)
+	w.count(defaultRoom, w.params.Share == config.DefaultParams().Share)
 
-	share := config.UpdatePlaces*pick(w, 1, 1, 2, 3) + 2 + w.rng.IntN(4)
-	admission := config.Admission{AgentLimit: pick(w, 3, share, share, share), PolicyLimit: share}
-	w.net = abcitest.New(halter{}, abcitest.Options{Powers: list, Admission: admission, Build: w.build, Tune: func(p *config.Params) {
-		p.Share, p.ResourceShare, p.MaxExecute = share, pick(w, config.UpdatePlaces, share), pick(w, config.UpdatePlaces, 2*share, config.MaxPlaces)
-		w.params = *p
-	}})
+	w.net = abcitest.New(halter{}, opts)
 	w.logf("powers %v, dishonest %v, slow %d, clocks within %v, %d%% of gossip lost", list, w.faulty, w.slow, w.epsilon, w.loss)
-	w.logf("share %d, resource_share %d, max_execute %d, agent_limit %d", share, w.params.ResourceShare, w.params.MaxExecute, admission.AgentLimit)
+	w.logf("protocol %d, max_execute %d, limits %+v", w.check.Protocol(1), w.params.MaxExecute, limits)
 	for i := range list {
 		w.enlist(i)
 	}
+	return owners
+}
+
+// chooseLimits mostly makes shares so small that a few commands fill them. The
+// larger ones have the default limits, and owners enough for a flood.
+func (w *world) chooseLimits(opts *abcitest.Options) (owners []string) {
+	protocol, limits := pick(w, 1, 2, 2, 2, 2), config.DefaultParams()
+	opts.Tune = func(p *config.Params) {
+		p.Protocol, p.Share, p.ResourceShare, p.MaxExecute = protocol, limits.Share, limits.ResourceShare, limits.MaxExecute
+	}
+	switch {
+	case w.chance(25):
+		return []string{"owner-a", "owner-a", "owner-a", "owner-b", "owner-b", "owner-c", "owner-q"}
+	case w.chance(20):
+		limits.Share, limits.ResourceShare = pick(w, 256, 512), pick(w, 64, 128)
+		return []string{"owner-a", "owner-b", "owner-q"}
+	}
+	share := config.UpdatePlaces*pick(w, 1, 1, 2, 3) + 2 + w.rng.IntN(4)
+	limits.Share, limits.ResourceShare, limits.MaxExecute = share, pick(w, config.UpdatePlaces, share), pick(w, config.UpdatePlaces, 2*share, config.MaxPlaces)
+	opts.Admission = config.Admission{AgentLimit: pick(w, 3, share, share, share), PolicyLimit: share}
+	return []string{"owner-a", "owner-b"}[:pick(w, 1, 1, 1, 2)]
 }
 
 // enlist takes a new node into the run. Of a dishonest one only the key is used.

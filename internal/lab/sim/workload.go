@@ -12,9 +12,14 @@ import (
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
-const policyName = "main"
+// Most scenes are for the agents. One more joins them in a flood, and the quiet
+// one does nothing but come after it.
+var (
+	agents   = []string{"agent-a", "agent-b", "agent-c"}
+	flooders = append(slices.Clone(agents), "agent-d")
+)
 
-var agents = []string{"agent-a", "agent-b", "agent-c"}
+const quietAgent = "agent-q"
 
 // A side is what the dishonest validators want for a command.
 type side int
@@ -28,9 +33,13 @@ const (
 // A command is the checker's view of one, with the attackers'.
 type command struct {
 	*checker.Command
+	// policy is nil for the admins' commands.
+	policy  *policy
 	signed  *authz.Command
 	ordered *fairmempool.Command
 	side    side
+	// costly makes its checks slow.
+	costly bool
 }
 
 type resource struct {
@@ -38,30 +47,52 @@ type resource struct {
 	ceiling, holdMs uint64
 }
 
-type workload struct {
-	// The first resource is kept for queue, and touched counts the others that
-	// scenes have used.
+// A policy makes its owner's and its agents' commands, and plays their scenes.
+type policy struct {
+	*world
+	name, owner string
+	// These three are kept for queue, flood and deadline.
+	quota, crowded, held resource
+	// touched counts the resources that other scenes have used.
 	resources []resource
 	touched   int
 	queued    bool
 	epochs    []*abcitest.Policy
-	commands  []*command
-	byTx      map[string]*command
 }
 
-// register makes the policy and puts it on chain, undisturbed.
-func (w *world) register() {
+type workload struct {
+	// The first policy is the busiest, and the last never floods.
+	policies []*policy
+	commands []*command
+	byTx     map[string]*command
+}
+
+// register makes a policy for each owner that is named, and puts them on chain,
+// undisturbed.
+func (w *world) register(owners []string) {
 	w.byTx = map[string]*command{}
-	for i := range 8 {
-		w.resources = append(w.resources, resource{fmt.Sprint("r", i), pick[uint64](w, 1, 1, 2, 3), pick[uint64](w, 0, 0, 30, 150, 2000)})
+	for i, owner := range owners {
+		p := &policy{
+			world: w, name: fmt.Sprint("p", i), owner: owner,
+			quota: resource{"quota", pick[uint64](w, 2, 3), 0}, crowded: resource{"crowded", 1000, 0}, held: resource{"held", 1, pick[uint64](w, 500, 2000)},
+		}
+		for j := range max(7-5*i, 2) {
+			p.resources = append(p.resources, resource{fmt.Sprint("r", j), pick[uint64](w, 1, 1, 2, 3), pick[uint64](w, 0, 0, 30, 150, 2000)})
+		}
+		w.policies = append(w.policies, p)
+		p.update(1)
 	}
-	w.resources[0] = resource{"quota", pick[uint64](w, 2, 3), 0}
 	w.calm = true
 	proposer := w.voters()[0]
-	w.offer(w.update(1), proposer)
 	var votes poll
-	for range 2 {
-		b := w.net.Nodes[proposer].Propose(w.lastCommit(votes))
+	for slices.ContainsFunc(w.commands, func(c *command) bool { return c.Executed == 0 }) {
+		if w.net.Height() > int64(2*len(owners)) {
+			panic(halt("the policies were not registered"))
+		}
+		for _, c := range w.where(func(c *command) bool { return c.Published == 0 }) {
+			w.offer(c, proposer)
+		}
+		b := w.propose(proposer, votes)
 		votes = poll{}
 		w.polls[b.Height] = []poll{votes}
 		w.precommit(b, 0, w.nodes(w.active))
@@ -71,27 +102,31 @@ func (w *world) register() {
 }
 
 // epoch returns a version of the policy. Every other one raises the budgets.
-func (w *world) epoch(number uint64) *abcitest.Policy {
-	for n := uint64(len(w.epochs)); n < number; n++ {
+func (p *policy) epoch(number uint64) *abcitest.Policy {
+	for n := uint64(len(p.epochs)); n < number; n++ {
 		var permissions []abcitest.Permission
-		for _, r := range w.resources {
+		for _, r := range append([]resource{p.quota, p.crowded, p.held}, p.resources...) {
+			allowed := agents
+			if r == p.crowded {
+				allowed = append(slices.Clone(flooders), quietAgent)
+			}
 			if r.ceiling > 1 {
 				r.ceiling += n % 2
 			}
-			for _, agent := range agents {
+			for _, agent := range allowed {
 				permissions = append(permissions, abcitest.Permission{Agent: agent, Resource: r.name, Ceiling: r.ceiling, HoldMs: r.holdMs})
 			}
 		}
 		if n == 0 {
-			w.epochs = append(w.epochs, abcitest.NewPolicy(policyName, permissions...))
+			p.epochs = append(p.epochs, abcitest.NewPolicyOf(p.owner, p.name, permissions...))
 		} else {
-			w.epochs = append(w.epochs, w.epochs[n-1].Next(permissions...))
+			p.epochs = append(p.epochs, p.epochs[n-1].Next(permissions...))
 		}
 	}
-	return w.epochs[number-1]
+	return p.epochs[number-1]
 }
 
-func (w *world) current() uint64 { return w.check.Epoch(policyName) }
+func (p *policy) current() uint64 { return p.check.Epoch(p.name) }
 
 func (w *world) add(signed *authz.Command, meant checker.Command) *command {
 	meant.Tx = signed.Tx
@@ -106,61 +141,91 @@ func (w *world) add(signed *authz.Command, meant checker.Command) *command {
 	return c
 }
 
-func (w *world) reserveAt(epoch uint64, name string, amount uint64) *command {
-	agent, use := pick(w, agents...), w.chance(20)
-	signed := w.epoch(epoch).Take(agent, name, amount, use)
+func (p *policy) own(signed *authz.Command, meant checker.Command) *command {
+	meant.Owner, meant.Policy = p.owner, p.name
+	c := p.add(signed, meant)
+	c.policy = p
+	return c
+}
+
+func (p *policy) take(epoch uint64, agent, name string, amount uint64, use bool) *command {
+	signed := p.epoch(epoch).Take(agent, name, amount, use)
 	permit := signed.Body.GetReserve().Permit
-	return w.add(signed, checker.Command{
-		Kind: checker.Reserve, Policy: policyName, Resource: name, Agent: agent, Number: epoch,
+	return p.own(signed, checker.Command{
+		Kind: checker.Reserve, Resource: name, Agent: agent, Number: epoch,
 		Amount: amount, Ceiling: permit.Ceiling, HoldMs: permit.HoldMs, WithUse: use,
 	})
 }
 
-func (w *world) reserve(name string) *command {
-	budget := slices.ContainsFunc(w.resources, func(r resource) bool { return r.name == name && r.ceiling > 1 })
-	if budget && w.chance(30) || w.chance(3) {
-		return w.reserveAt(w.current(), name, 2)
+func (p *policy) reserveAt(epoch uint64, name string, amount uint64) *command {
+	return p.take(epoch, pick(p.world, agents...), name, amount, p.chance(20))
+}
+
+func (p *policy) reserve(name string) *command {
+	budget := slices.ContainsFunc(p.resources, func(r resource) bool { return r.name == name && r.ceiling > 1 })
+	if budget && p.chance(30) || p.chance(3) {
+		return p.reserveAt(p.current(), name, 2)
 	}
-	return w.reserveAt(w.current(), name, 1)
+	return p.reserveAt(p.current(), name, 1)
 }
 
-func (w *world) claim(name string) *command {
-	agent, epoch := pick(w, agents[:2]...), 1+w.rng.Uint64N(w.current())
-	return w.add(w.epoch(epoch).Claim(agent, name), checker.Command{Kind: checker.Claim, Policy: policyName, Resource: name, Agent: agent, Number: epoch})
+func (p *policy) claim(name string) *command {
+	agent, epoch := pick(p.world, agents[:2]...), 1+p.rng.Uint64N(p.current())
+	return p.own(p.epoch(epoch).Claim(agent, name), checker.Command{Kind: checker.Claim, Resource: name, Agent: agent, Number: epoch})
 }
 
-func (w *world) settle(kind checker.Kind, agent string, target *command) *command {
-	sign := w.epoch(1).Use
+// settle returns a use or release of what a reserve made.
+func (c *command) settle(kind checker.Kind, agent string) *command {
+	sign := c.policy.epoch(1).Use
 	if kind == checker.Release {
-		sign = w.epoch(1).Release
+		sign = c.policy.epoch(1).Release
 	}
-	return w.add(sign(agent, target.signed), checker.Command{Kind: kind, Policy: policyName, Resource: target.Resource, Agent: agent, Target: target.Command})
+	return c.policy.own(sign(agent, c.signed), checker.Command{Kind: kind, Resource: c.Resource, Agent: agent, Target: c.Command})
 }
 
-func (w *world) update(number uint64) *command {
-	return w.add(w.epoch(number).Publish(), checker.Command{Kind: checker.Publish, Policy: policyName, Number: number})
+func (p *policy) update(number uint64) *command {
+	kind := checker.Publish
+	if number == 1 {
+		kind = checker.Register
+	}
+	return p.own(p.epoch(number).Publish(), checker.Command{Kind: kind, Number: number})
 }
 
-// ballast registers a policy that nobody uses. It takes many places in a share
-// for the price of one signature.
-func (w *world) ballast() *command {
-	epoch := *w.epoch(1).Epoch
-	epoch.Policy = fmt.Sprint("ballast-", len(w.commands))
-	signed := w.epoch(1).Sign("owner", &pb.Command{Kind: &pb.Command_Publish{Publish: &epoch}})
-	return w.add(signed, checker.Command{Kind: checker.Publish, Policy: epoch.Policy, Number: 1})
+// ballast has the owner register a policy that nobody uses. It takes many places
+// in a share for the price of one signature.
+func (p *policy) ballast() *command {
+	epoch := *p.epoch(1).Epoch
+	epoch.Policy = fmt.Sprint("ballast-", len(p.commands))
+	signed := p.epoch(1).Sign(p.owner, &pb.Command{Kind: &pb.Command_Publish{Publish: &epoch}})
+	return p.add(signed, checker.Command{Kind: checker.Register, Owner: p.owner, Policy: epoch.Policy, Number: 1})
+}
+
+// govern returns the admins' next change.
+func (w *world) govern(g *pb.Govern, meant checker.Command) *command {
+	g.Sequence = w.check.Changes() + 1
+	meant.Kind, meant.Number = checker.Govern, g.Sequence
+	return w.add(abcitest.Sign("admin", uint64(len(w.commands)), &pb.Command{Kind: &pb.Command_Govern{Govern: g}}), meant)
+}
+
+// suspension suspends the policy, or restores it.
+func (p *policy) suspension() *command {
+	if p.check.Suspended(p.name) {
+		return p.govern(&pb.Govern{Restore: []string{p.name}}, checker.Command{Policy: p.name})
+	}
+	return p.govern(&pb.Govern{Suspend: []string{p.name}}, checker.Command{Policy: p.name, Suspend: true})
 }
 
 // fresh returns a resource that no scene has used, while there is one.
-func (w *world) fresh() resource {
-	w.touched++
-	return w.resources[1+(w.touched-1)%(len(w.resources)-1)]
+func (p *policy) fresh() resource {
+	p.touched++
+	return p.resources[(p.touched-1)%len(p.resources)]
 }
 
-func (w *world) anyResource() resource {
-	if w.touched == 0 || w.chance(65) {
-		return w.fresh()
+func (p *policy) anyResource() resource {
+	if p.touched == 0 || p.chance(65) {
+		return p.fresh()
 	}
-	return w.resources[1+w.rng.IntN(min(w.touched, len(w.resources)-1))]
+	return p.resources[p.rng.IntN(min(p.touched, len(p.resources)))]
 }
 
 // where returns the commands that pass a test, oldest first.

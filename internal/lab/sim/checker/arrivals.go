@@ -1,6 +1,10 @@
 package checker
 
-import "time"
+import (
+	"cmp"
+	"slices"
+	"time"
+)
 
 type blockAt struct {
 	node int
@@ -13,97 +17,111 @@ type voteAt struct {
 	round  int32
 }
 
-func keepEarliest[K comparable](times map[K]time.Duration, key K, at time.Duration) {
-	if earlier, ok := times[key]; !ok || at < earlier {
-		times[key] = at
+// A receipt is one arrival of a command at a node, for which the node must answer.
+type receipt struct {
+	instant
+	// written is when it entered the journal, or 0 if no loss of power can undo it.
+	written time.Duration
+	// offered is false for an arrival in a block.
+	offered bool
+	// stranger marks an early command that nothing at the node accounted for.
+	stranger bool
+}
+
+// see records a place that a node may have given a command.
+func (c *Command) see(node int, when instant) {
+	if earlier, ok := c.seen[node]; !ok || when.at < earlier {
+		c.seen[node] = when.at
 	}
+	c.astray = c.astray || when.astray
 }
 
-// Admitted records that a correct node's CheckTx took a command. A refusal, as
-// busy or otherwise, is no arrival.
-func (k *Checker) Admitted(node int, c *Command, at time.Duration) {
-	keepEarliest(c.admitted, node, at)
-	keepEarliest(c.received, node, at)
+func (c *Command) receive(node int, r receipt) {
+	c.see(node, r.instant)
+	c.receipts[node] = append(c.receipts[node], r)
 }
 
-// Kept records that a correct node keeps the place of an early command.
-func (k *Checker) Kept(node int, c *Command, at time.Duration) { keepEarliest(c.seen, node, at) }
-
-// earliest returns the first place that a node can have given a command.
-func (c *Command) earliest(node int) (at time.Duration, ok bool) {
-	at, ok = c.received[node]
-	if seen, kept := c.seen[node]; kept && (!ok || seen < at) {
-		return seen, true
+// received returns the place that a node owes a command.
+func (c *Command) received(node int) (receipt, bool) {
+	if len(c.receipts[node]) == 0 {
+		return receipt{}, false
 	}
-	return at, ok
+	return slices.MinFunc(c.receipts[node], func(a, b receipt) int { return cmp.Compare(a.at, b.at) }), true
 }
 
-// Doomed records that a correct node told a client that a command without a
-// verdict can never succeed.
-func (k *Checker) Doomed(c *Command) { c.doomed = true }
+// arrivals returns the true time of each of those places.
+func (c *Command) arrivals() map[int]time.Duration {
+	times := map[int]time.Duration{}
+	for node := range c.receipts {
+		if r, ok := c.received(node); ok {
+			times[node] = r.at
+		}
+	}
+	return times
+}
+
+// admitters returns the nodes that were offered a command, and owe it a verdict.
+func (c *Command) admitters() (nodes []int) {
+	for node, receipts := range c.receipts {
+		if slices.ContainsFunc(receipts, func(r receipt) bool { return r.offered }) {
+			nodes = append(nodes, node)
+		}
+	}
+	slices.Sort(nodes)
+	return nodes
+}
 
 // Voted records a correct node's precommit. It is an arrival of what the block
 // publishes only if that very block commits.
 func (k *Checker) Voted(node int, hash []byte, height int64, round int32, report []byte, at time.Duration) {
-	keepEarliest(k.firstVote, blockAt{node, string(hash)}, at)
-	k.lastVote[node], k.cast[voteAt{node, height, round}] = at, string(report)
+	d := k.desk(node)
+	if _, again := k.firstVote[blockAt{node, string(hash)}]; !again {
+		k.firstVote[blockAt{node, string(hash)}] = d.read(at)
+	}
+	d.lastVote, k.cast[voteAt{node, height, round}] = at, string(report)
+	for _, o := range d.checking {
+		o.reported = true
+		o.see(node, o.instant)
+	}
+	k.checkStamps(d, report, at)
 }
 
-// Committed records that a correct node commits a block, however late.
-func (k *Checker) Committed(node int, hash []byte, txs [][]byte, at time.Duration) {
-	if voted, ok := k.firstVote[blockAt{node, string(hash)}]; ok {
-		at = voted
+// Committing records that a correct node begins to commit a block, however late.
+func (k *Checker) Committing(node int, hash []byte, height int64, at time.Duration) {
+	when, voted := k.firstVote[blockAt{node, string(hash)}]
+	if !voted {
+		when = k.desk(node).read(at)
 	}
-	for _, tx := range k.envelope(txs).Published {
-		c := k.byTx[string(tx)]
-		if _, known := c.received[node]; !known {
-			k.Counts[arrivedInBlock]++
+	for _, c := range k.blocks[height-1].published {
+		if r, known := c.received(node); !known || when.at < r.at {
+			k.count(arrivedInBlock, !known)
+			c.receive(node, receipt{instant: when})
 		}
-		keepEarliest(c.received, node, at)
 	}
 }
 
 // Lost records that a loss of power took a command from a node's journal. That
-// undoes the arrival only if the node has not reported since.
+// undoes an arrival only if the node has not reported since.
 func (k *Checker) Lost(node int, tx []byte) {
-	if c := k.byTx[string(tx)]; c != nil && c.admitted[node] > k.lastVote[node] {
-		delete(c.admitted, node)
-		delete(c.received, node)
-		k.Counts[arrivalLost]++
-	}
-}
-
-// Opened records that a node starts from its state at a height. Published
-// commands whose arrival it has lost arrive now.
-func (k *Checker) Opened(node int, height int64, at time.Duration) {
-	for _, c := range k.commands {
-		if c.Published != 0 && c.Published <= height {
-			keepEarliest(c.received, node, at)
-		}
+	if c := k.byTx[string(tx)]; c != nil {
+		had := len(c.receipts[node])
+		c.receipts[node] = slices.DeleteFunc(c.receipts[node], func(r receipt) bool { return r.written > k.desk(node).lastVote })
+		k.count(arrivalLost, len(c.receipts[node]) < had)
 	}
 }
 
 // PoolsDisjoint reports whether no unpublished command is in two pools.
 func (k *Checker) PoolsDisjoint() bool {
-	for _, c := range k.commands {
-		if c.Published == 0 && len(c.admitted) > 1 {
-			return false
-		}
-	}
-	return true
+	return !slices.ContainsFunc(k.commands, func(c *Command) bool { return c.Published == 0 && len(c.admitters()) > 1 })
 }
 
 // electorate returns the correct nodes that were validators at any time from a
-// command's creation to its verdict. They are "every correct validator" for it.
-func (k *Checker) electorate(c *Command) map[int]bool {
-	last := c.Executed
-	if last == 0 {
-		last = k.height()
-	}
+// height to a command's verdict. They are "every correct validator" for it.
+func (k *Checker) electorate(from int64, c *Command) map[int]bool {
 	nodes := map[int]bool{}
-	for _, set := range k.sets[c.born-1 : last] {
+	for _, set := range k.sets[from-1 : cmp.Or(c.Executed, k.height())] {
 		for node := range set {
-			if !k.faulty[node] {
+			if !k.Faulty[node] {
 				nodes[node] = true
 			}
 		}
@@ -111,11 +129,15 @@ func (k *Checker) electorate(c *Command) map[int]bool {
 	return nodes
 }
 
+// races reports whether b was still undecided when reports could first count a:
+// once a existed, and was no longer early.
+func races(a, b *Command) bool { return b.Executed == 0 || b.Executed >= max(a.born, a.ripe+2) }
+
 // before reports whether each node received a, and b later or never.
 func before(nodes map[int]bool, a, b *Command) bool {
 	for node := range nodes {
-		first, gotA := a.received[node]
-		if second, gotB := b.earliest(node); !gotA || gotB && second <= first {
+		first, gotA := a.received(node)
+		if second, gotB := b.seen[node]; !gotA || gotB && second <= first.at {
 			return false
 		}
 	}
@@ -123,20 +145,20 @@ func before(nodes map[int]bool, a, b *Command) bool {
 }
 
 // separated reports whether all nodes received a more than epsilon before any
-// received b.
+// received b, and had their clocks right.
 func (k *Checker) separated(nodes map[int]bool, a, b *Command) bool {
 	var latest time.Duration
 	for node := range nodes {
-		at, ok := a.received[node]
+		r, ok := a.received(node)
 		if !ok {
 			return false
 		}
-		latest = max(latest, at)
+		latest = max(latest, r.at)
 	}
 	for node := range nodes {
-		if at, ok := b.earliest(node); ok && at <= latest+k.epsilon {
+		if at, ok := b.seen[node]; ok && at <= latest+k.Epsilon {
 			return false
 		}
 	}
-	return true
+	return !a.astray && !b.astray
 }

@@ -42,24 +42,25 @@ func (k *Checker) Decided(b Block) {
 		}
 		c.Executed, c.Outcome, c.position = height, outcome, k.executed
 		k.executed++
-		k.judge(c, t.moment(c, k.model.protocol, b.TimeMs))
+		k.judge(c, t.moment(c, k.model.protocol))
 	}
-	k.model.sweep(t.moment(nil, k.model.protocol, b.TimeMs).horizon)
+	k.model.sweep(t.moment(nil, k.model.protocol).horizon)
+	k.model.end(height)
 	k.Waiting = slices.DeleteFunc(slices.Clone(k.Waiting), func(c *Command) bool { return c.Executed != 0 })
 	for _, tx := range envelope.Published {
 		c := k.byTx[string(tx)]
 		c.Published, c.Publisher = height, b.Proposer
-		k.Waiting = append(k.Waiting, c)
+		k.Waiting, t.published = append(k.Waiting, c), append(t.published, c)
 	}
 	if !maps.Equal(b.Powers, k.model.powers) {
 		k.Fail(Verdicts, "block %d leads to the validators %v, not %v", height, b.Powers, k.model.powers)
 	}
-	k.blocks, k.sets = append(k.blocks, t), append(k.sets, b.Powers)
+	k.blocks, k.sets, k.terms = append(k.blocks, t), append(k.sets, b.Powers), append(k.terms, k.model.clone())
 }
 
 // audit compares a block's reports with the votes that were really cast.
 func (k *Checker) audit(b Block, reports []*pb.SignedReport) *tally {
-	height, t := k.height(), &tally{line: k.Waiting}
+	height, t := k.height(), &tally{line: k.Waiting, timeMs: b.TimeMs}
 	powers, seen := k.sets[height-1], map[int]bool{}
 	var signed, total int64
 	for _, power := range powers {
@@ -68,13 +69,14 @@ func (k *Checker) audit(b Block, reports []*pb.SignedReport) *tally {
 	for _, r := range reports {
 		node := b.Nodes[string(r.Validator)]
 		cast, voted := k.cast[voteAt{node, height - 1, b.LastRound}]
-		if seen[node] || !k.faulty[node] && (!voted || cast != string(r.Report)) {
+		if seen[node] || !k.Faulty[node] && (!voted || cast != string(r.Report)) {
 			k.Fail(Evidence, "block %d has a report of node %d that is repeated, or not its vote in round %d", height, node, b.LastRound)
 		}
 		seen[node] = true
 		signed += powers[node]
 		var report pb.Report
-		if report.Unmarshal(r.Report) == nil && len(report.Deltas) == len(t.line) {
+		decodes := len(r.Report) <= maxReportSize(len(t.line)) && report.Unmarshal(r.Report) == nil
+		if decodes && len(report.Deltas) == len(t.line) && (report.Through == 0 || k.Protocol(height-1) > 1) {
 			for i := 1; i < len(report.Deltas); i++ {
 				report.Deltas[i] += report.Deltas[i-1]
 			}
@@ -87,10 +89,15 @@ func (k *Checker) audit(b Block, reports []*pb.SignedReport) *tally {
 	return t
 }
 
-// A tally holds a block's reports on the list that waited before it.
+// maxReportSize is the most bytes that a report on n commands may take.
+func maxReportSize(n int) int { return 12 + 10*n + (n+7)/8 }
+
+// A tally holds a block's reports on the list that waited before it, and what
+// the block published.
 type tally struct {
-	line    []*Command
-	ballots []ballot
+	line, published []*Command
+	timeMs          int64
+	ballots         []ballot
 	// reach has, for each command, a bit for each that it has a path to.
 	reach []big.Int
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"maps"
 	"slices"
+	"time"
 )
 
 // The premises. A check says something only where its premise holds.
@@ -22,6 +23,20 @@ const (
 	doomedExecuted   = "premise: refused as doomed, yet executed"
 	arrivedInBlock   = "arrival: in a block"
 	arrivalLost      = "arrival: undone by a loss of power"
+
+	firstUnchecked    = "premise: first arrival, a vote cast during its check"
+	firstKept         = "premise: first arrival, at a place that was kept"
+	suspensionRace    = "premise: batch order, between a suspension and a reserve"
+	timelyUse         = "premise: timely use"
+	timelyLate        = "premise: timely use, in a block dated past the deadline"
+	timelyOvertaken   = "premise: timely use, behind a rival reserve"
+	clockRecovered    = "premise: clock recovery"
+	roomFormat        = "premise: room, with the common lane full, for a "
+	checkedOutOfOrder = "arrival: checked before an earlier one"
+	keptWhileBehind   = "arrival: early only because the node is behind"
+	keptForBlocks     = "arrival: early for several blocks"
+	lobbyFull         = "arrival: early, with no room left"
+	lobbyTimeout      = "arrival: early for too long"
 )
 
 // Coverage lists all that a Checker counts.
@@ -29,6 +44,17 @@ func Coverage() []string {
 	names := []string{
 		firstArrival, firstCensored, firstAcrossSets, batchOrder, overtakenInBatch, updateRace, separation,
 		separatedInBatch, firstK, liveness, livenessAlone, doomedExecuted, arrivedInBlock, arrivalLost,
+		firstUnchecked, firstKept, suspensionRace, timelyUse, timelyLate, timelyOvertaken, clockRecovered,
+		checkedOutOfOrder, keptWhileBehind, keptForBlocks, lobbyFull, lobbyTimeout,
+	}
+	for _, kind := range []Kind{Reserve, Use, Publish, Govern} {
+		names = append(names, roomFormat+string(kind))
+	}
+	for _, lane := range []string{commonLane, newcomersLane, usesLane, updatesLane, adminsLane} {
+		names = append(names, "lane: "+lane)
+	}
+	for _, answer := range answers {
+		names = append(names, "answer: "+string(answer))
 	}
 	for _, outcome := range slices.Concat(successes, refusals) {
 		names = append(names, "verdict: "+outcome)
@@ -47,7 +73,7 @@ func (k *Checker) count(name string, happened bool) {
 // alone admitted is not owed.
 func (k *Checker) Owed(n int) []*Command {
 	return slices.DeleteFunc(slices.Clone(k.commands[:n]), func(c *Command) bool {
-		for node := range c.admitted {
+		for _, node := range c.admitters() {
 			if k.sets[k.height()][node] > 0 {
 				return c.Executed != 0
 			}
@@ -59,27 +85,27 @@ func (k *Checker) Owed(n int) []*Command {
 // Finish checks the guarantees of order, and liveness for the first n commands.
 func (k *Checker) Finish(n int) {
 	for _, c := range k.Owed(n) {
-		k.Fail(Liveness, "%v was admitted at %v, and has no verdict at height %d", c, c.admitted, k.height())
+		k.Fail(Liveness, "%v was admitted by %v, and has no verdict at height %d", c, c.admitters(), k.height())
 	}
 	for _, c := range k.commands {
-		k.count(liveness, c.Executed != 0 && len(c.admitted) > 0)
-		k.count(livenessAlone, c.Executed != 0 && len(c.admitted) == 1)
+		k.count(liveness, c.Executed != 0 && len(c.admitters()) > 0)
+		k.count(livenessAlone, c.Executed != 0 && len(c.admitters()) == 1)
 		k.count(doomedExecuted, c.Executed != 0 && c.doomed)
 		if c.doomed && succeeded(c.Outcome) {
 			k.Fail(Verdicts, "%v was refused as doomed, and then got %s", c, c.Outcome)
 		}
 		k.checkOrder(c)
+		k.checkTimely(c)
 	}
 	k.checkBudgets()
 }
 
 // checkOrder checks what was promised to a.
 func (k *Checker) checkOrder(a *Command) {
-	nodes, first := k.electorate(a), true
+	nodes, first := k.electorate(a.born, a), true
 	var contenders []*Command
 	for _, b := range k.commands {
-		// A rival that was decided before a existed is no part of its race.
-		if !rivals(a, b) || b.Executed != 0 && b.Executed < a.born {
+		if !rivals(a, b) || !races(a, b) {
 			continue
 		}
 		if !before(nodes, a, b) {
@@ -93,6 +119,8 @@ func (k *Checker) checkOrder(a *Command) {
 		return
 	}
 	k.count(firstArrival, true)
+	k.count(firstUnchecked, a.checkedLate)
+	k.count(firstKept, a.ripe != 0)
 	k.count(firstCensored, slices.ContainsFunc(contenders, func(b *Command) bool { return b.Published < a.Published }))
 	k.count(firstAcrossSets, a.Executed != 0 && !maps.Equal(k.sets[a.born], k.sets[a.Executed-1]))
 	for _, b := range contenders {
@@ -107,7 +135,8 @@ func (k *Checker) checkPair(nodes map[int]bool, a, b *Command) {
 	overtook, together := b.position < a.position, k.blocks[b.Executed-1].sameBatch(a, b)
 	k.count(batchOrder, true)
 	k.count(overtakenInBatch, overtook && together)
-	k.count(updateRace, (a.Kind == Publish) != (b.Kind == Publish))
+	k.count(updateRace, a.Kind == Publish && b.Kind == Reserve || a.Kind == Reserve && b.Kind == Publish)
+	k.count(suspensionRace, a.Kind == Govern && b.Kind == Reserve || a.Kind == Reserve && b.Kind == Govern)
 	if overtook && !together {
 		k.overtaken(BatchOrder, a, b)
 	}
@@ -121,7 +150,30 @@ func (k *Checker) checkPair(nodes map[int]bool, a, b *Command) {
 }
 
 func (k *Checker) overtaken(property string, a, b *Command) {
-	k.Fail(property, "%v, received at %v, was overtaken in block %d by %v, received at %v", a, a.received, b.Executed, b, b.received)
+	k.Fail(property, "%v, received at %v, was overtaken in block %d by %v, received at %v", a, a.arrivals(), b.Executed, b, b.seen)
+}
+
+// checkTimely goes by when a use really reached each node, by that node's clock,
+// and by the deadline that the holder was told. It knows nothing of reports.
+func (k *Checker) checkTimely(use *Command) {
+	if use.Kind != Use || use.Executed == 0 || use.Target.DeadlineMs == 0 || k.Protocol(use.Target.Executed) == 1 {
+		return
+	}
+	// A burst can take stamps a little ahead of their clock.
+	deadline := time.UnixMilli(use.Target.DeadlineMs).Sub(k.Genesis) - time.Millisecond
+	for node := range k.electorate(min(use.born, use.Target.Executed), use) {
+		if r, ok := use.received(node); !ok || r.reading >= deadline || r.stranger {
+			return
+		}
+	}
+	k.count(timelyUse, true)
+	k.count(timelyLate, k.blocks[use.Executed-1].timeMs >= use.Target.DeadlineMs)
+	k.count(timelyOvertaken, slices.ContainsFunc(k.commands, func(c *Command) bool {
+		return c.Kind == Reserve && rivals(c, use) && c.Executed == use.Executed && c.position < use.position
+	}))
+	if use.Outcome == "expired" {
+		k.Fail(TimelyUse, "%v, received at %v, expired in block %d, with its deadline at %v", use, use.arrivals(), use.Executed, deadline+time.Millisecond)
+	}
 }
 
 // checkBudgets looks at each budget of k irrevocable units for which more than
@@ -139,7 +191,7 @@ func (k *Checker) checkBudgets() {
 	for _, key := range budgets {
 		queue := queues[key]
 		slices.SortStableFunc(queue, func(a, b *Command) int {
-			return cmp.Compare(slices.Min(slices.Collect(maps.Values(a.received))), slices.Min(slices.Collect(maps.Values(b.received))))
+			return cmp.Compare(slices.Min(slices.Collect(maps.Values(a.seen))), slices.Min(slices.Collect(maps.Values(b.seen))))
 		})
 		units := int(queue[0].Ceiling)
 		if len(queue) <= units || !k.orderly(queue) {
@@ -159,11 +211,11 @@ func (k *Checker) orderly(queue []*Command) bool {
 		spoils := func(u *Command) bool {
 			return u.Outcome == "published" && u.Policy == a.Policy && u.Number > a.Number && u.position < a.position
 		}
-		if a.Amount != 1 || a.Ceiling != queue[0].Ceiling || slices.ContainsFunc(k.commands, spoils) {
+		if a.Outcome == "unauthorized" || a.Amount != 1 || a.Ceiling != queue[0].Ceiling || slices.ContainsFunc(k.commands, spoils) {
 			return false
 		}
-		nodes := k.electorate(a)
-		if slices.ContainsFunc(queue[i+1:], func(b *Command) bool { return !k.separated(nodes, a, b) }) {
+		nodes := k.electorate(a.born, a)
+		if slices.ContainsFunc(queue[i+1:], func(b *Command) bool { return !races(a, b) || !k.separated(nodes, a, b) }) {
 			return false
 		}
 	}

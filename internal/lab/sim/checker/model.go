@@ -7,10 +7,18 @@ import (
 
 var (
 	successes = []string{"reserved", "used", "released", "claimed", "published", "governed"}
-	refusals  = []string{"conflict", "exhausted", "duplicate", "stale_witness", "already_used", "no_reservation", "expired", "irrevocable", "invalid_change"}
+	refusals  = []string{"conflict", "exhausted", "duplicate", "stale_witness", "already_used", "no_reservation", "expired", "irrevocable", "invalid_change", "unauthorized"}
 )
 
 func succeeded(outcome string) bool { return slices.Contains(successes, outcome) }
+
+// Deadline records when the chain says that a new reservation's hold ends.
+func (k *Checker) Deadline(c *Command, ms int64) {
+	c.DeadlineMs = ms
+	if r := k.model.byReserve[c]; r != nil && r.deadline != ms {
+		k.Fail(Verdicts, "%v has its deadline at %d, and must have it at %d", c, ms, r.deadline)
+	}
+}
 
 // judge compares a verdict with the model's. The model succeeds only where it
 // is safe to, so a success that it refuses is a breach of safety.
@@ -28,15 +36,35 @@ func (k *Checker) judge(c *Command, at moment) {
 // A model is the authorization object with no indexes or sums: it
 // counts a resource's reservations afresh each time.
 type model struct {
-	epochs     map[string]uint64
-	claims     map[claim]bool
+	terms
+	claims     map[claim]*Command
 	byResource map[resource][]*reservation
 	byReserve  map[*Command]*reservation
-	changes    uint64
-	protocol   uint32
 	// lapses holds the last deadline for which a resource had a hold freed.
 	lapses map[resource]int64
 	powers map[int]int64
+}
+
+// The terms are what the owners and the admins have laid down.
+type terms struct {
+	epochs    map[string]uint64
+	suspended map[string]bool
+	changes   uint64
+	protocol  uint32
+	// upgradeAt is the height at which protocol 2 is to start, or 0.
+	upgradeAt int64
+}
+
+func (t terms) clone() terms {
+	t.epochs, t.suspended = maps.Clone(t.epochs), maps.Clone(t.suspended)
+	return t
+}
+
+// end brings a scheduled protocol into force for the block after a height.
+func (t *terms) end(height int64) {
+	if t.upgradeAt != 0 && t.upgradeAt <= height+1 {
+		t.protocol, t.upgradeAt = 2, 0
+	}
 }
 
 type resource struct{ policy, name string }
@@ -47,8 +75,12 @@ type claim struct {
 	epoch uint64
 }
 
+func claimOf(c *Command) claim { return claim{resource{c.Policy, c.Resource}, c.Agent, c.Number} }
+
 type reservation struct {
 	*Command
+	// settler is the command that used or released it.
+	settler *Command
 	// deadline is 0 for one that is irrevocable.
 	deadline              int64
 	used, released, freed bool
@@ -91,10 +123,10 @@ func (m *model) taken(key resource) (units uint64) {
 	return units
 }
 
-func newModel(powers map[int]int64) model {
+func newModel(s Setting) model {
 	return model{
-		protocol: 2, lapses: map[resource]int64{},
-		epochs: map[string]uint64{}, claims: map[claim]bool{}, powers: maps.Clone(powers),
+		terms:  terms{epochs: map[string]uint64{}, suspended: map[string]bool{}, protocol: s.Protocol},
+		claims: map[claim]*Command{}, powers: maps.Clone(s.Founders), lapses: map[resource]int64{},
 		byResource: map[resource][]*reservation{}, byReserve: map[*Command]*reservation{},
 	}
 }
@@ -104,15 +136,17 @@ func (m *model) execute(c *Command, at moment) string {
 	case Reserve:
 		return m.reserve(c, at)
 	case Use, Release:
-		return m.byReserve[c.Target].settle(c.Agent, c.Kind, at)
+		return m.byReserve[c.Target].settle(c, c.Kind, at)
 	case Claim:
-		made := claim{resource{c.Policy, c.Resource}, c.Agent, c.Number}
-		if m.claims[made] {
+		switch {
+		case m.suspended[c.Policy]:
+			return "unauthorized"
+		case m.claims[claimOf(c)] != nil:
 			return "duplicate"
 		}
-		m.claims[made] = true
+		m.claims[claimOf(c)] = c
 		return "claimed"
-	case Publish:
+	case Register, Publish:
 		if refusal := outOfTurn(c.Number, m.epochs[c.Policy]); refusal != "" {
 			return refusal
 		}
@@ -123,8 +157,15 @@ func (m *model) execute(c *Command, at moment) string {
 			return refusal
 		}
 		m.changes++
-		if m.powers[c.Validator] = c.Power; c.Power == 0 {
+		switch {
+		case c.Policy != "":
+			m.suspended[c.Policy] = c.Suspend
+		case c.UpgradeAt != 0:
+			m.upgradeAt = c.UpgradeAt
+		case c.Power == 0:
 			delete(m.powers, c.Validator)
+		default:
+			m.powers[c.Validator] = c.Power
 		}
 		return "governed"
 	}
@@ -154,7 +195,9 @@ func (m *model) reserve(c *Command, at moment) string {
 	case c.Number != m.epochs[c.Policy]:
 		return "stale_witness"
 	case own != nil:
-		return own.settle(c.Agent, Use, at)
+		return own.settle(c, Use, at)
+	case m.suspended[c.Policy]:
+		return "unauthorized"
 	case c.Amount > c.Ceiling:
 		return "exhausted"
 	}
@@ -173,14 +216,15 @@ func (m *model) reserve(c *Command, at moment) string {
 	}
 	m.byResource[key], m.byReserve[c] = append(m.byResource[key], r), r
 	if r.used {
+		r.settler = c
 		return "used"
 	}
 	return "reserved"
 }
 
-func (r *reservation) settle(agent string, how Kind, at moment) string {
+func (r *reservation) settle(c *Command, how Kind, at moment) string {
 	switch {
-	case r == nil || r.Agent != agent:
+	case r == nil || r.Agent != c.Agent:
 		return "no_reservation"
 	case r.used:
 		return "already_used"
@@ -191,11 +235,11 @@ func (r *reservation) settle(agent string, how Kind, at moment) string {
 	case r.late(at):
 		return "expired"
 	case how == Use:
-		r.used = true
+		r.used, r.settler = true, c
 		return "used"
 	case r.HoldMs == 0:
 		return "irrevocable"
 	}
-	r.released = true
+	r.released, r.settler = true, c
 	return "released"
 }

@@ -47,12 +47,12 @@ func (t *tally) agreed(c *Command) int64 {
 
 // moment is that of a command which has just left the waiting list, or with nil
 // that of the block's end.
-func (t *tally) moment(c *Command, protocol uint32, blockMs int64) moment {
+func (t *tally) moment(c *Command, protocol uint32) moment {
 	switch {
 	case protocol == 1:
-		return moment{blockMs, blockMs, blockMs}
+		return moment{t.timeMs, t.timeMs, t.timeMs}
 	case len(t.ballots) == 0:
-		return moment{start: blockMs}
+		return moment{start: t.timeMs}
 	}
 	through := t.median(func(b ballot) int64 { return b.through })
 	at := moment{horizon: through}
@@ -64,6 +64,6 @@ func (t *tally) moment(c *Command, protocol uint32, blockMs int64) moment {
 	if slices.Contains(t.line, c) {
 		at.agreed = t.agreed(c)
 	}
-	at.start = max(blockMs, through, at.agreed)
+	at.start = max(t.timeMs, through, at.agreed)
 	return at
 }
