@@ -2,9 +2,10 @@
 # Breaks the product one way at a time, and shows which tests catch each. The
 # tree is never touched.
 #
-#   scripts/mutate.sh [-check] [MUTANT...]
+#   scripts/mutate.sh [-check] [-quick] [MUTANT...]
 #
-# With -check, only verifies that every patch still applies.
+# With -check, only verifies that every patch still applies. With -quick, runs
+# only the test that must catch each mutant.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 exec go run ./scripts/mutate "$@"

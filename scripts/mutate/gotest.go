@@ -15,10 +15,21 @@ import (
 	"strings"
 )
 
-// suites are the arguments of go test. The simulator runs its whole quick set.
-var suites = [][]string{
-	{"-run", "^TestSchedules$", "./internal/lab/sim"},
-	{"-short", "./abci", "./authz", "./fairmempool"},
+// suites returns the arguments of go test for some mutants: the tests that must
+// catch them, and unless quick, others that may. The simulator runs its whole quick set.
+func suites(quick bool, of ...mutant) (all [][]string) {
+	for _, m := range of {
+		if m.breaks == "" {
+			all = append(all, []string{"-run", "^" + m.fails.name + "$", "./" + m.fails.dir})
+		}
+	}
+	if len(all) == len(of) {
+		return all
+	}
+	if all = append(all, []string{"-run", "^TestSchedules$", "./internal/lab/sim"}); quick {
+		return all
+	}
+	return append(all, []string{"-short", "./abci", "./authz", "./fairmempool"})
 }
 
 type findings struct {
@@ -31,8 +42,8 @@ type breach struct{ property, where string }
 
 var brokenLine = regexp.MustCompile(`broken: ([a-z ]+), (in \d+ of \d+ schedules.*)`)
 
-// test runs the suites on a mutant.
-func test(m mutant) (f findings, err error) {
+// test runs suites on a mutant.
+func test(m mutant, suites [][]string) (f findings, err error) {
 	dir, err := os.MkdirTemp("", "mutant")
 	if err != nil {
 		return f, err

@@ -14,8 +14,9 @@ import (
 
 func main() {
 	check := flag.Bool("check", false, "only verify that the patches apply")
+	quick := flag.Bool("quick", false, "run only the test that must catch each mutant")
 	flag.Parse()
-	if err := run(*check, flag.Args()); err != nil {
+	if err := run(*check, *quick, flag.Args()); err != nil {
 		fmt.Fprintln(os.Stderr, "mutate:", err)
 		os.Exit(1)
 	}
@@ -40,7 +41,7 @@ func choose(names []string) ([]mutant, error) {
 	return chosen, nil
 }
 
-func run(checkOnly bool, names []string) error {
+func run(checkOnly, quick bool, names []string) error {
 	chosen, err := choose(names)
 	if err != nil {
 		return err
@@ -55,7 +56,7 @@ func run(checkOnly bool, names []string) error {
 		return nil
 	}
 	// A test that fails anyway would seem to catch every mutant.
-	intact, err := test(mutant{})
+	intact, err := test(mutant{}, suites(quick, chosen...))
 	if err != nil {
 		return fmt.Errorf("with no mutation: %w", err)
 	}
@@ -68,7 +69,7 @@ func run(checkOnly bool, names []string) error {
 	var failures []error
 	for _, m := range chosen {
 		fmt.Printf("\n%s\n", m.name)
-		caught, err := test(m)
+		caught, err := test(m, suites(quick, m))
 		caught.failed = slices.DeleteFunc(caught.failed, func(name string) bool { return slices.Contains(intact.failed, name) })
 		for _, b := range caught.broken {
 			fmt.Printf("  simulator: %s, %s\n", b.property, b.where)
@@ -91,7 +92,7 @@ func (m mutant) judge(caught findings) error {
 	if len(caught.failed) == 0 {
 		return errors.New("the mutant survived")
 	}
-	if !slices.ContainsFunc(caught.broken, func(b breach) bool { return b.property == m.breaks }) {
+	if m.breaks != "" && !slices.ContainsFunc(caught.broken, func(b breach) bool { return b.property == m.breaks }) {
 		return fmt.Errorf("the simulator found no breach of %s", m.breaks)
 	}
 	return nil

@@ -13,35 +13,39 @@ import (
 type mutant struct {
 	name string
 	// breaks is a property that the simulator's checker must find broken.
-	breaks  string
+	breaks string
+	// fails is instead a unit test that must fail, for what the simulator does not run.
+	fails   unitTest
 	patches []patch
 }
+
+type unitTest struct{ dir, name string }
 
 // A patch replaces text that occurs exactly once in a file.
 type patch struct{ file, old, new string }
 
 var mutants = []mutant{
-	{"no-held-bit", checker.FirstArrival, []patch{
+	{name: "no-held-bit", breaks: checker.FirstArrival, patches: []patch{
 		{"fairmempool/pool_report.go", "r.Held[i] = behind.holds(w.Command, stamp)", ""},
 	}},
-	{"no-waiting-behind-held", checker.BatchOrder, []patch{
+	{name: "no-waiting-behind-held", breaks: checker.BatchOrder, patches: []patch{
 		{"fairmempool/order.go", "t.held(c) || keys.blocked(c)", "t.held(c)"},
 	}},
-	{"one-third-quorum", checker.Evidence, []patch{
+	{name: "one-third-quorum", breaks: checker.Evidence, patches: []patch{
 		{"fairmempool/check.go", "3*power > 2*total", "3*power > total"},
 		{"fairmempool/order_tally.go", "2*uint64(totalPower)/3", "uint64(totalPower)/3"},
 	}},
-	{"median-only", checker.FirstArrival, []patch{
+	{name: "median-only", breaks: checker.FirstArrival, patches: []patch{
 		{"fairmempool/order.go", "precedenceGraph(t, keys)", "newCommandGraph(len(commands), nil)"},
 	}},
-	{"unrelated-edges", checker.FirstArrival, []patch{
+	{name: "unrelated-edges", breaks: checker.FirstArrival, patches: []patch{
 		{"fairmempool/order.go", "precedenceGraph(t, keys)", "precedenceGraph(t, &conflictIndex{claims: keys.claims, keys: []keyHolders{{exclusive: ranked}}})"},
 	}},
-	{"hash-order-in-batch", checker.Separation, []patch{
+	{name: "hash-order-in-batch", breaks: checker.Separation, patches: []patch{
 		{"fairmempool/order.go", "for _, batch := range batches {", `for _, batch := range batches {
 			slices.SortFunc(batch, func(a, b int) int { return strings.Compare(commands[a].ID, commands[b].ID) })`},
 	}},
-	{"no-round-check", checker.Evidence, []patch{
+	{name: "no-round-check", breaks: checker.Evidence, patches: []patch{
 		// The round is inside the signed bytes, so ignoring it means trying each.
 		{"fairmempool/check.go", "return key != nil && key.VerifySignature(message, s.Signature)", `for other := int32(0); key != nil && other < round+8; other++ {
 			if key.VerifySignature(message, s.Signature) {
@@ -51,12 +55,48 @@ var mutants = []mutant{
 		}
 		return false`},
 	}},
-	{"no-binding", checker.Safety, []patch{
+	{name: "no-binding", breaks: checker.Safety, patches: []patch{
 		// A reservation is on record, and no longer stands in a rival's way.
 		{"authz/reserve.go", "total := account.Held + account.Used + r.Amount;", "total := account.Used + r.Amount;"},
 	}},
-	{"one-share-for-all", checker.Liveness, []patch{
+	{name: "one-share-for-all", breaks: checker.Liveness, patches: []patch{
 		{"fairmempool/share.go", "if w.Publisher == publisher {", "if true {"},
+	}},
+	{name: "stamp-at-the-check", breaks: checker.FirstArrival, patches: []patch{
+		{"fairmempool/place.go", "p.admit(c, pl.stamp)", "p.admit(c, p.clock.stamp())"},
+	}},
+	{name: "report-misses-a-check", breaks: checker.FirstArrival, patches: []patch{
+		{"fairmempool/place.go", "place.state != parked", "place.state == expected"},
+	}},
+	{name: "no-lobby", breaks: checker.Refusals, patches: []patch{
+		{"abci/early.go", "l.taken[party] >= room", "room >= 0"},
+	}},
+	{name: "no-lanes", breaks: checker.Room, patches: []patch{
+		{"fairmempool/lane.go", "if u == nil || u.total == 0 {", "if true {"},
+	}},
+	{name: "a-quarter-busy", breaks: checker.Refusals, patches: []patch{
+		{"fairmempool/pool.go", "return p.used.room(c, p.limits)", `if c.weight() == 1 && c.ID[0]%4 == 0 {
+			return ErrBusy
+		}
+		return p.used.room(c, p.limits)`},
+	}},
+	{name: "deadlines-by-block-time", breaks: checker.TimelyUse, patches: []patch{
+		{"abci/protocol.go", "if a.ledger.Charter().Protocol == 1 {", "if true {"},
+	}},
+	{name: "reserve-frees-by-its-own-time", breaks: checker.TimelyUse, patches: []patch{
+		{"authz/holds.go", "account, b.at.HorizonMs,", "account, max(b.at.HorizonMs, b.at.ArrivedMs),"},
+	}},
+	{name: "through-passes-a-use", breaks: checker.TimelyUse, patches: []patch{
+		{"fairmempool/pool_report.go", "b.through = min(b.through, stamp)", ""},
+	}},
+	{name: "stamps-never-set-back", breaks: checker.Recovery, patches: []patch{
+		{"fairmempool/clock.go", "if c.last-now <= farAhead {", "if true {"},
+	}},
+	{name: "client-counts-nodes", fails: unitTest{"client", "TestRefusalsAreWeighedByPower"}, patches: []patch{
+		{"client/power.go", "return 3*denying > total", "return 3*len(denials) > len(set.Validators)"},
+	}},
+	{name: "no-blame-for-stale-commands", fails: unitTest{"internal/validator/metrics", "TestStaleCommandsCountAgainstTheirPublisher"}, patches: []patch{
+		{"internal/validator/metrics/validators.go", "v.Stale++", ""},
 	}},
 }
 
