@@ -16,7 +16,8 @@ import (
 )
 
 // suites returns the arguments of go test for some mutants: the tests that must
-// catch them, and unless quick, others that may. The simulator runs its whole quick set.
+// catch them, and unless quick, others that may. If quick, the simulator also stops
+// at the breach that is sought.
 func suites(quick bool, of ...mutant) (all [][]string) {
 	for _, m := range of {
 		if m.breaks == "" {
@@ -26,10 +27,11 @@ func suites(quick bool, of ...mutant) (all [][]string) {
 	if len(all) == len(of) {
 		return all
 	}
-	if all = append(all, []string{"-run", "^TestSchedules$", "./internal/lab/sim"}); quick {
-		return all
+	simulator := []string{"-run", "^TestSchedules$", "./internal/lab/sim"}
+	if quick {
+		return append(all, append(simulator, "-sim.until="+of[0].breaks))
 	}
-	return append(all, []string{"-short", "./abci", "./authz", "./fairmempool"})
+	return append(all, simulator, []string{"-short", "./abci", "./authz", "./fairmempool"})
 }
 
 type findings struct {

@@ -25,6 +25,7 @@ const (
 var (
 	count    = flag.Uint64("sim.count", 0, "how many schedules to run (default: the quick set)")
 	first    = flag.Uint64("sim.first", 1, "the first seed")
+	until    = flag.String("sim.until", "", "stop at the first schedule that breaks this property")
 	progress = flag.Bool("sim.progress", false, "print progress, and at the end what was covered")
 )
 
@@ -96,12 +97,15 @@ func TestSchedules(t *testing.T) {
 				each.Round(10*time.Microsecond), (each * time.Duration(total-done)).Round(time.Second))
 			shown = time.Now()
 		}
+		if len(broken[*until]) > 0 {
+			break
+		}
 	}
 	if len(failed) > 0 {
 		seed := slices.Min(failed)
 		t.Errorf("transcript of seed %d:\n%s\nreplay it with: scripts/simulate.sh 1 %d", seed, replay(seed), seed)
 		for _, property := range slices.Sorted(maps.Keys(broken)) {
-			t.Errorf("broken: %s, in %d of %d schedules, first at seed %d", property, len(broken[property]), total, slices.Min(broken[property]))
+			t.Errorf("broken: %s, in %d of %d schedules, first at seed %d", property, len(broken[property]), done, slices.Min(broken[property]))
 		}
 		return
 	}
