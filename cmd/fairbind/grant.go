@@ -121,8 +121,9 @@ func (c *cli) grant(ctx context.Context, path string, f grantFlags) error {
 		if err != nil {
 			return err
 		}
-		taken, fits := account.GetHeld()+account.GetUsed(), false
-		if f.ceiling, fits = permission.Ceiling(taken, max(f.amount, 1)); !fits && f.amount > 0 {
+		taken := account.GetHeld() + account.GetUsed()
+		ceiling, fits := permission.Ceiling(taken, max(f.amount, 1))
+		if f.ceiling = ceiling; !fits && f.amount > 0 {
 			c.warn(fmt.Sprintf("--amount %d does not fit: %d of the capacity of %d are taken", f.amount, taken, permission.Capacity))
 		}
 	}

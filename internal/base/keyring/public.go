@@ -11,10 +11,10 @@ import (
 )
 
 // ParsePublic reads an Ed25519 public key from 64 hex digits of either case,
-// with or without 0x. It refuses keys for which nobody can sign, and
+// ignoring space around them. It refuses keys for which nobody can sign, and
 // those of small order, for which anybody can.
 func ParsePublic(text string) (ed25519.PublicKey, error) {
-	text = strings.TrimPrefix(strings.TrimSpace(text), "0x")
+	text = strings.TrimSpace(text)
 	if n := utf8.RuneCountInString(text); n != 2*ed25519.PublicKeySize {
 		// Only the start is quoted: 128 digits are likely a private key.
 		return nil, fmt.Errorf("public key starting %.16q has %d characters, expected 64 hex digits", text, n)

@@ -13,7 +13,7 @@ import (
 var units = []struct {
 	names  *regexp.Regexp
 	goUnit string
-	times  time.Duration
+	times  int64
 }{
 	{regexp.MustCompile(`^(ms|msecs?|milliseconds?)$`), "ms", 1},
 	{regexp.MustCompile(`^(s|secs?|seconds?)$`), "s", 1},
@@ -60,7 +60,7 @@ func oneTerm(number, name string) (time.Duration, bool) {
 	for _, unit := range units {
 		if unit.names.MatchString(name) {
 			d, err := time.ParseDuration(number + unit.goUnit)
-			return d * unit.times, err == nil && d <= math.MaxInt64/unit.times
+			return time.Duration(int64(d) * unit.times), err == nil && int64(d) <= math.MaxInt64/unit.times
 		}
 	}
 	return 0, false

@@ -37,13 +37,13 @@ func retype(r rune) rune {
 	return r
 }
 
-// Gist is the same for texts that differ only in case, width, spacing, hyphens
-// and quotation marks.
+// Gist is the same for texts that differ only in case, width, spacing, hyphens,
+// quotation marks, and a stop or comma at the end.
 func Gist(text string) string {
 	return strings.Map(func(r rune) rune {
 		if unicode.In(r, unicode.White_Space, unicode.Quotation_Mark, unicode.Dash, unicode.Pc, unicode.Variation_Selector) {
 			return -1
 		}
 		return unicode.ToLower(r)
-	}, norm.NFKC.String(Retyped(text)))
+	}, strings.TrimRight(norm.NFKC.String(Retyped(text)), ".,;"))
 }

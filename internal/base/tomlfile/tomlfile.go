@@ -37,7 +37,7 @@ func Load[T any](path string, flags map[string]string, v *T) error {
 	if err := source.ReadConfig(bytes.NewReader(data)); err != nil {
 		if e, ok := errors.AsType[*toml.DecodeError](err); ok {
 			line, _ := e.Position()
-			err = &userfile.LineError{Line: line, Err: e}
+			err = &userfile.LineError{Line: line, Err: withHint(e, data, line)}
 		}
 		return userfile.InFile(path, err)
 	}
@@ -57,6 +57,21 @@ func Load[T any](path string, flags map[string]string, v *T) error {
 		return fmt.Errorf("%s: unknown setting %q", path, slices.Min(read.Unused))
 	}
 	return nil
+}
+
+// withHint names what a pasted line has, and the parser stumbles over.
+func withHint(err error, data []byte, line int) error {
+	lines := strings.Split(string(data), "\n")
+	text := lines[min(max(line, 1), len(lines))-1]
+	switch r, pasted := spelling.Pasted(text); {
+	case strings.HasPrefix(text, "```"):
+		return fmt.Errorf("%w; remove the Markdown code fence", err)
+	case strings.ContainsAny(text, "“”‘’"):
+		return fmt.Errorf("%w; the line has curly quotes, type straight ones", err)
+	case pasted:
+		return fmt.Errorf("%w; the line has %U, type it again", err, r)
+	}
+	return err
 }
 
 // wholeNumber also takes 1e+06, as Helm writes a million. A small float may be

@@ -50,3 +50,11 @@ func TestDoubts(t *testing.T) {
 		t.Errorf("got %q", got)
 	}
 }
+
+func TestAPastedLineIsNamedWithItsCause(t *testing.T) {
+	for text, want := range map[string]string{"```toml\n": "code fence", "\nsize =\u00a01": "U+00A0", "timeout = “1s”": "curly quotes"} {
+		if err := Load(fileWith(t, text), nil, new(settings)); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%q gives %v", text, err)
+		}
+	}
+}

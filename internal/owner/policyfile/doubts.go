@@ -39,7 +39,9 @@ func (d doubts) lines(file string) (lines []string) {
 var (
 	mixedScripts = regexp.MustCompile(`[A-Za-z]\p{Cyrillic}|\p{Cyrillic}[A-Za-z]`)
 	unfilled     = regexp.MustCompile(`\$\{\w+\}|\{\{.*\}\}|<no value>`)
-	curlyQuoted  = regexp.MustCompile(`^[“‘„«].*[”’“»]$`)
+	// debris is from a terminal, a web page or a change of encoding.
+	debris      = regexp.MustCompile(`[\x00-\x1f\x{FFFD}]|&(nbsp|amp|quot|#[0-9]+);|[ÂÃ][\x{80}-\x{BF}]`)
+	curlyQuoted = regexp.MustCompile(`^[“‘„«].*[”’“»]$`)
 )
 
 // text looks at a name or a value for what the eye does not see.
@@ -47,6 +49,8 @@ func (d doubts) text(line int, what, text string) {
 	switch r, pasted := spelling.Pasted(text); {
 	case curlyQuoted.MatchString(text):
 		d.add(line, "%s %s has curly quotes, which count as part of it; type straight ones", what, quote(text))
+	case debris.MatchString(text):
+		d.add(line, "%s %s has the stray %+q; type it again", what, quote(text), debris.FindString(text))
 	case pasted:
 		d.add(line, "%s %s has %U, so it differs from %s; type it again", what, quote(text), r, quote(spelling.Retyped(text)))
 	case mixedScripts.MatchString(text):

@@ -34,6 +34,9 @@ func TestWhatCannotMeanWhatWasMeantIsNamed(t *testing.T) {
 		{": outside staff", ": “outside staff”", `4: the value "“outside staff”" has curly quotes`},
 		{": outside staff", ": outside st\u0430ff", `4: the value "outside st\u0430ff" mixes Latin and Cyrillic`},
 		{": outside staff", `: "${TEAM}"`, `4: the value "${TEAM}" has a variable`},
+		{": outside staff", `: "\e[32moutside staff"`, `4: the value "\x1b[32moutside staff" has the stray "\x1b"`},
+		{": outside staff", ": outside&nbsp;staff", `4: the value "outside&nbsp;staff" has the stray "&nbsp;"`},
+		{": outside staff", ": outside staff.", `12: a rule looks for "outside staff" in principal.team, and "outside staff." does not`},
 		{": outside staff", ": Outside-Staff", `12: a rule looks for "outside staff" in principal.team, and "Outside-Staff" does not`},
 		{": outside staff", ": [outside staff]", `12: a rule's test of principal.team compares a list with text`},
 		{`"outside staff"`, `"outside staff "`, `12: a rule looks for "outside staff "`},
@@ -67,6 +70,11 @@ func TestValuesAsHelmRendersThem(t *testing.T) {
 	needs, _ := file.Rules.Resources["prod"].Get("needs")
 	if r := file.Resources[0]; r.Capacity != 1_000_000 || r.Hold != 24*time.Hour || !needs.Equal(cedar.Long(1_500_000)) {
 		t.Errorf("got %+v and %v", r, needs)
+	}
+	file = mustParse(t, `{"policy": "ops", "witness": "certificate", "resources": {"r": {"allow": [], "attributes": {"needs": 2.0}}},
+		"rules": "permit(principal, action, resource);"}`)
+	if needs, _ = file.Rules.Resources["r"].Get("needs"); !needs.Equal(cedar.Long(2)) {
+		t.Errorf("2.0 in JSON is read as %v", needs)
 	}
 	for _, text := range []string{"2.0", "12e3"} {
 		wantError(t, edit(ruled, "needs: 2", "needs: "+text), fmt.Sprintf(`attribute "needs" is %q`, text))

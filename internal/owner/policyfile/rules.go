@@ -118,9 +118,6 @@ func (d doubts) readRecord(n *yaml.Node, what string, depth int) (cedar.Record, 
 	return cedar.NewRecord(values), nil
 }
 
-// integer leaves out 1e5 and 2.0, which may be a hash and a version.
-var integer = regexp.MustCompile(`^-?[0-9]+$|e\+`)
-
 // readAttribute takes true, false and whole numbers as such, unless quoted.
 func (d doubts) readAttribute(n *yaml.Node, what string, depth int) (cedar.Value, error) {
 	v := resolve(n)
@@ -145,7 +142,8 @@ func (d doubts) readAttribute(n *yaml.Node, what string, depth int) (cedar.Value
 		return cedar.Boolean(strings.EqualFold(v.Value, "true")), nil
 	case v.Tag == "!!int" || v.Tag == "!!float":
 		number, ok := spelling.Whole(v.Value)
-		if !ok || !integer.MatchString(v.Value) {
+		// In YAML, 12e3 and 2.0 may be a hash and a version that lack their quotes.
+		if !ok || (v.Tag == "!!float" && !strings.Contains(v.Value, "e+")) {
 			return nil, errorAt(n, "%s is %s; write a plain whole number, or put it in quotes if it is text", what, quote(v.Value))
 		}
 		return cedar.Long(number), nil

@@ -110,7 +110,7 @@ func (d doubts) readAgents(n *yaml.Node, attributes map[string]cedar.Record) (ma
 		if err != nil {
 			return nil, err
 		}
-		key, err := keyring.ParsePublic(text)
+		key, err := keyring.ParsePublic(strings.TrimPrefix(text, "0x"))
 		if err != nil {
 			return nil, errorAt(e.value, "agent %q: %w", e.name, err)
 		}
