@@ -66,7 +66,7 @@ func (p past) doomed(c *Command) bool {
 	// A hold may lapse, and an agent may yet use what it has reserved itself.
 	firm := slices.DeleteFunc(slices.Clone(p.model.byResource[resource{c.Policy, c.Resource}]), func(r *reservation) bool {
 		usable := c.oneShot() && c.WithUse && r.Agent == c.Agent
-		return !p.decided(r.Command) || !(r.used && p.settled(r)) && (r.HoldMs > 0 || usable)
+		return !p.decided(r.Command) || (!r.used || !p.settled(r)) && (r.HoldMs > 0 || usable)
 	})
 	units := c.Amount
 	for _, r := range firm {
