@@ -17,6 +17,9 @@ var (
 	// routeLike leaves out actions such as "deploy" and "read /etc/hosts", which no gateway is meant to see.
 	routeLike     = regexp.MustCompile(`^(/|https?://|(` + methods + `)[\s\pZ]+\S*/|((?i:` + methods + `)|[A-Z*][A-Z*,| ]*)[\s\pZ:]*(/|https?://))`)
 	encodedBraces = regexp.MustCompile(`^[^?]*/%7[Bb]\w+%7[Dd]`)
+	// foreignParameter is a parameter in a form that counts as plain text: [id], $JOB_ID, a
+	// pattern after :id, or the second of :name.:ext. OData's $batch is meant as text.
+	foreignParameter = regexp.MustCompile(`^[^?]*/(\[+[\w.-]+\]|\$[A-Z_]{2}|:[A-Za-z_][^/?]*(\(|[-.]:[A-Za-z_]))`)
 	// placeholder is a query's value that stands for any.
 	placeholder = regexp.MustCompile(`=(\{+[\w.-]+\}+|<[\w.-]+>|:[A-Za-z_]\w*|\*)(&|$)`)
 )
@@ -61,6 +64,8 @@ func DoubtRoute(text string) error {
 		return fmt.Errorf("%.40q is not an HTTP method; each method needs a route of its own", strings.Fields(text)[0])
 	case encodedBraces.MatchString(text):
 		return errors.New("its braces are encoded, so they mark no parameter")
+	case foreignParameter.MatchString(text):
+		return errors.New("write each parameter as {name}; the form that it has counts as plain text")
 	case placeholder.MatchString(query):
 		return errors.New("a query is compared exactly; leave it out to allow any")
 	}

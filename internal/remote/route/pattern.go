@@ -9,8 +9,8 @@ const encodedSlash = "%2F"
 
 var (
 	// parameter matches {id} from OpenAPI, {{id}} from Postman, <id> and <int:id>
-	// from Flask, and :id from Express, which must start a segment.
-	parameter = regexp.MustCompile(`\{\{[\w-]+\}\}|\{[\w-]+(?:\.[\w-]+)*\}|<(?:(?:int|str|string|slug|uuid):)?[\w.-]+>|/:[A-Za-z_]\w*`)
+	// from Flask, and :id or :job-id, which must start a segment.
+	parameter = regexp.MustCompile(`\{\{[\w-]+\}\}|\{[\w-]+(?:\.[\w-]+)*\}|<(?:(?:int|str|string|slug|uuid):)?[\w.-]+>|/:[A-Za-z_]\w*(?:-\w+)*`)
 	escape    = regexp.MustCompile(`%[0-9A-Fa-f]{2}`)
 )
 

@@ -34,6 +34,7 @@ func TestMatch(t *testing.T) {
 		{"POST /jobs/{id}", "POST", "/jobs/7/run", false},
 		{"POST /jobs/{id}", "POST", "/jobs/", false},
 		{"GET /jobs/{id}/*", "GET", "/jobs/7/a/b", true},
+		{"POST /jobs/:job-id/run", "POST", "/jobs/7/run", true},
 		{"GET /jobs/:id.json", "GET", "/jobs/7.json", true},
 		{"GET /jobs/:id.json", "GET", "/jobs/.json", false},
 		{"GET /diff/{base}...{head}", "GET", "/diff/a...b", true},
