@@ -17,9 +17,9 @@ import (
 )
 
 var (
-	// decisive flags say who signs, or what is spent or granted. Two values for one
-	// are refused. For any other the last counts, as wrappers rely on that.
-	decisive = []string{"action", "agent", "amount", "ceiling", "key", "max-cost", "new-owner", "reservation", "resource", "resume"}
+	// decisive flags name what a command acts on, so two values may be meant as both,
+	// and are refused. For any other the last counts: a wrapper's defaults rely on that.
+	decisive = []string{"action", "agent", "new-owner", "reservation", "resource", "resume"}
 	// private flags may hold a secret, if only by mistake, so no message repeats them.
 	private = []string{"data", "gateway", "header", "owner", "proxy-header"}
 	// mayBeEmpty are the flags for which an empty value has a meaning.

@@ -43,15 +43,15 @@ func TestCommandLinesThatCannotMeanWhatWasMeant(t *testing.T) {
 	const call = "call --key k --authority http://127.0.0.1:1 --policy p http://127.0.0.1:1/a "
 	for line, want := range map[string]string{
 		call + "--resource a --resource b":                    `"--resource" flag: it is given twice`,
-		call + "--max-cost 5 --max-cost 500":                  "given twice",
-		call + "--amount 1 --amount 2":                        "given twice",
+		call + "--max-cost 5 --max-cost 500":                  "warning: --max-cost is given twice",
+		call + "--amount 1 --amount 2":                        "warning: --amount is given twice",
 		call + "--resume " + strings.Repeat("0", 64):          "no command has the id zero",
 		call + "--timeout 1s --timeout 2s":                    "warning: --timeout is given twice, and only the last counts",
 		call + "--receipt=":                                   "warning: --receipt is empty",
 		call + "--resource --fail":                            "warning: --resource takes the flag after it",
 		call + "-H Authorization=hunter2":                     "no colon",
-		"reserve g --key alice --key bob":                     "given twice",
-		"policy grant p --agent a --agent b --resource r":     "given twice",
+		"reserve g --key alice --key bob":                     "warning: --key is given twice",
+		"policy grant p --agent a --agent b --resource r":     `"--agent" flag: it is given twice`,
 		"mcp --key k --gateway http://127.0.0.1:1/?k=hunter2": "without a query",
 		"status 00 https://me:hunter2@127.0.0.1:1":            "takes no argument",
 
