@@ -119,8 +119,16 @@ func (c *call) checkTerms() error {
 	return nil
 }
 
-// selectsAPI matches the headers that choose what an API does, as Api-Version and OpenAI-Beta do.
-var selectsAPI = regexp.MustCompile(`(?i)^((.*-)?api-?version|[a-z]+-version|x-ms-version|.*-beta)$`)
+var (
+	versionHeader = regexp.MustCompile(`(?i)^((.*-)?api-?version|[a-z]+-version|x-ms-version|.*-beta)$`)
+	ownVersion    = regexp.MustCompile(`(?i)^(agent|app|application|build|cli|client|lib|library|mime|os|sdk)-version$`)
+)
+
+// selectsAPI reports whether a header chooses what an API does, as Api-Version and
+// OpenAI-Beta do. Client-Version only describes the sender.
+func selectsAPI(name string) bool {
+	return versionHeader.MatchString(name) && !ownVersion.MatchString(name)
+}
 
 // futile says why a request that the action allows would be paid for in vain.
 func (c *call) futile() error {
@@ -131,7 +139,7 @@ func (c *call) futile() error {
 		return fmt.Errorf("the gateway is too old to match the action %.200q: its operator must upgrade it", c.grant.Action)
 	}
 	dropped := slices.DeleteFunc(c.terms.Dropped(c.header), func(name string) bool {
-		return len(c.forProxy[name]) > 0 || (!c.StrictHeaders && !selectsAPI.MatchString(name))
+		return len(c.forProxy[name]) > 0 || (!c.StrictHeaders && !selectsAPI(name))
 	})
 	switch {
 	case len(dropped) == 0:
