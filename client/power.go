@@ -70,7 +70,8 @@ func (c *Client) deny(ctx context.Context, n node, id []byte, height int64) (*de
 
 // outweighs reports whether denials come from more than a third of the power,
 // and so from a correct validator. An unsigned one is from one of so many listed
-// nodes, and counts for the least power that such a node could have.
+// nodes, and counts for the least power that such a node could have. It may be
+// from the sentry of a validator that has signed, so the two kinds never add up.
 func outweighs(denials []*denial, listed int) bool {
 	if len(denials) == 0 {
 		return false
@@ -84,18 +85,18 @@ func outweighs(denials []*denial, listed int) bool {
 			unsigned++
 		}
 	}
-	var total, denying int64
-	var others []int64
+	var total, proven, least int64
+	var powers []int64
 	for _, v := range set.Validators {
 		if total += v.Power; signed[string(v.PublicKey)] {
-			denying += v.Power
-		} else {
-			others = append(others, v.Power)
+			proven += v.Power
 		}
+		powers = append(powers, v.Power)
 	}
-	slices.Sort(others)
-	for _, power := range others[:min(max(unsigned, 0), len(others))] {
-		denying += power
+	slices.Sort(powers)
+	for _, power := range powers[:min(max(unsigned, 0), len(powers))] {
+		least += power
 	}
+	denying := max(proven, least)
 	return 3*denying > total
 }

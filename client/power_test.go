@@ -15,7 +15,10 @@ func TestRefusalsAreWeighedByPower(t *testing.T) {
 		from []int
 		want bool
 	}{
-		"two of four equals":                 {[]int64{10, 10, 10, 10}, 4, []int{0, unsigned}, true},
+		"two of four equals":                 {[]int64{10, 10, 10, 10}, 4, []int{0, 1}, true},
+		"a validator and its sentry":         {[]int64{10, 10, 10, 10}, 4, []int{0, unsigned}, false},
+		"a large one and its sentry":         {[]int64{10, 10, 10, 1}, 4, []int{0, unsigned}, false},
+		"one that signs among older ones":    {[]int64{10, 10, 10, 10}, 4, []int{0, unsigned, unsigned}, true},
 		"one of four equals":                 {[]int64{10, 10, 10, 10}, 4, []int{0}, false},
 		"one signature, served by two nodes": {[]int64{10, 10, 10, 10}, 4, []int{0, 0}, false},
 		"exactly a third":                    {[]int64{10, 10, 10}, 3, []int{0}, false},
