@@ -168,5 +168,8 @@ func TestReadinessGoesByPower(t *testing.T) {
 		if r.count(RosterOf(now), test.words); (r.Err() == nil) != test.ready || len(r.stragglers) != test.stragglers {
 			t.Errorf("with %v: %v, and the stragglers %q", test.words, r.Err(), r.stragglers)
 		}
+		if err := r.Err(); err != nil && strings.Count(err.Error(), "\n  validator ") != test.stragglers {
+			t.Errorf("the stragglers do not have a line each: %v", err)
+		}
 	}
 }

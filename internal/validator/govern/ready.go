@@ -102,11 +102,12 @@ func (r *Readiness) Warnings() []string {
 	return slices.Concat(r.stragglers, r.doubts, []string{"a node that lacks the protocol stops, until it is started with a newer fairbind"})
 }
 
-// Err returns a *Refusal unless more than two thirds of the power is ready.
+// Err returns a *Refusal unless more than two thirds of the power is ready. It
+// has a line for each straggler.
 func (r *Readiness) Err() error {
 	if 3*r.ready > 2*r.total {
 		return nil
 	}
-	return refuse(authz.InvalidChange, "validators with %d of %d voting power are ready for protocol %d, and the chain would halt without more than two thirds: %s",
-		r.ready, r.total, r.protocol, strings.Join(slices.Concat(r.stragglers, r.doubts), "; "))
+	return refuse(authz.InvalidChange, "validators with %d of %d voting power are ready for protocol %d, and the chain would halt without more than two thirds:\n  %s",
+		r.ready, r.total, r.protocol, strings.Join(slices.Concat(r.stragglers, r.doubts), "\n  "))
 }
