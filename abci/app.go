@@ -39,6 +39,10 @@ type Options struct {
 	// Block returns the transactions of such a block. Only New calls it, and it
 	// may be nil if BlocksKept has never been set for this store.
 	Block func(height int64) ([][]byte, error)
+	// Spread, if set, is given each command that a block has made valid and that is
+	// admitted at its kept place, for CometBFT's mempool. Commit calls it, under
+	// that mempool's lock, so it must not wait.
+	Spread func(tx []byte)
 	// Now is the clock that stamps arrivals. Nil is time.Now.
 	Now    func() time.Time
 	Logger log.Logger

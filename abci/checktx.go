@@ -60,7 +60,8 @@ type arrival struct {
 	tx  []byte
 	// place is nil for a probe, and once the arrival has ended.
 	place *fairmempool.Place
-	// described is from Room, which comes before Admit and Keep.
+	// state and described are from Room, which comes before Admit and Keep.
+	state     authz.Reader
 	described *fairmempool.Command
 }
 
@@ -91,13 +92,16 @@ func (r *arrival) Rejoin(id string) bool {
 }
 
 func (r *arrival) Room(state authz.Reader, c *authz.Command) error {
-	r.described = r.app.room.describe(state, c)
+	r.state, r.described = state, r.app.room.describe(state, c)
 	return r.app.pool.Room(r.described)
 }
 
 func (r *arrival) Admit(c *authz.Command) error {
-	r.app.lobby.note(c)
-	return r.admit()
+	err := r.admit()
+	if err == nil && r.place != nil {
+		r.app.lobby.note(c)
+	}
+	return err
 }
 
 func (r *arrival) admit() error {
@@ -112,27 +116,62 @@ func (r *arrival) admit() error {
 }
 
 func (r *arrival) Keep(c *authz.Command, publishable bool) bool {
-	if r.place == nil {
+	if r.place == nil || publishable && authz.Suspended(r.state, c) != nil && !r.app.restoring(r.state, c.Holder().Policy) {
 		return false
 	}
-	party := unknownParty
-	if publishable || r.app.expects(c) {
+	party, tried := unknownParty, map[string]bool{}
+	if publishable || r.app.expects(r.state, c, tried) {
 		party = r.described.Parties[0]
 	}
-	if !r.app.lobby.keep(c, r.place, party, r.app.opts.Now()) {
+	if !r.app.lobby.keep(&guest{Command: c, place: r.place, since: r.app.opts.Now(), tried: tried}, party) {
 		return false
 	}
 	r.place = nil
 	return true
 }
 
-// claim is what an unchecked transaction says of itself, for a report.
+// claim is what an unchecked transaction says of itself, for a report. An owner's
+// or admin's command would hold back whole policies, so its word is not taken.
 func (a *App) claim(id string, tx []byte) *fairmempool.Command {
 	c, _, err := a.ledger.CommandOf(id, tx)
-	if err != nil || !a.ledger.Undecided(c.ID) {
+	if err != nil || !a.ledger.Undecided(c.ID) || c.Holder() == nil && a.forged(c) {
 		return nil
 	}
 	return a.room.describe(nil, c)
+}
+
+// vetsPerBlock bounds the signatures that reports check between two commits, and
+// so how long a flood can delay this node's vote. It is two peers' inboxes.
+const vetsPerBlock = 2048
+
+// forged reports whether an owner's or admin's command is known to be none of theirs.
+func (a *App) forged(c *authz.Command) bool {
+	var entitled bool
+	if a.ledger.Fail(a.ledger.Read(func(state authz.Reader) { entitled = a.entitled(state, c) })) != nil {
+		return false
+	}
+	return !entitled || a.lobby.vetted.Add(1) <= vetsPerBlock && !c.SignedFor(a.opts.Genesis.Doc.ChainID)
+}
+
+// entitled reports whether the key that such a command names may make it, now or
+// after a pending command.
+func (a *App) entitled(state authz.Reader, c *authz.Command) bool {
+	signs := func(key []byte) bool { return bytes.Equal(key, c.Signer()) }
+	if e := c.Body.GetPublish(); e != nil {
+		current := authz.CurrentEpoch(state, e.Policy)
+		if current == 0 {
+			return true // there are no reserves to hold back
+		}
+		return e.Number > current && (signs(state.Fact(authz.EpochKey(e.Policy, current)).GetEpoch().GetOwner()) ||
+			len(a.upcoming(state, func(next *pb.Command) bool {
+				return next.GetPublish().GetPolicy() == e.Policy && signs(next.GetPublish().Owner)
+			})) > 0)
+	}
+	now := authz.CurrentGovernance(state)
+	return c.Body.GetGovern().Sequence > now.GetSequence() && (slices.ContainsFunc(now.GetAdmins(), signs) ||
+		len(a.upcoming(state, func(next *pb.Command) bool {
+			return slices.ContainsFunc(next.GetGovern().GetAdmins().GetKeys(), signs)
+		})) > 0)
 }
 
 // StampsAhead returns how far this node's stamps are ahead of its clock. They are

@@ -20,8 +20,8 @@ type Gate interface {
 	// Room and then Admit return the reason that the queue is too busy, or nil.
 	Room(r authz.Reader, c *authz.Command) error
 	Admit(c *authz.Command) error
-	// Keep is offered a well-signed command that is refused only for being early.
-	// It reports whether it keeps it for a later block.
+	// Keep is offered a well-signed command that is refused only for being early,
+	// or for its policy's suspension. It reports whether it keeps it for a later block.
 	Keep(c *authz.Command, publishable bool) bool
 }
 
@@ -120,11 +120,12 @@ func (l *Ledger) check(id string, tx []byte, gate Gate) (*authz.Verdict, error) 
 	if publishable {
 		refusal = l.screen(view, c)
 	}
+	suspended := publishable && refusal != nil && refusal.Outcome == authz.Busy
 	switch {
 	case view.Err() != nil:
 	case refusal == nil:
 		refusal = busy(gate.Admit(c))
-	case refusal.Fact == "" && refusal.Outcome != authz.BadSignature && authz.Early(view, c) && gate.Keep(c, publishable):
+	case refusal.Fact == "" && refusal.Outcome != authz.BadSignature && (suspended || authz.Early(view, c)) && gate.Keep(c, publishable):
 		refusal.Reason += "; this node may be behind, and keeps the command's place for its next blocks"
 	}
 	return refusal, view.Err()
@@ -139,6 +140,15 @@ func (l *Ledger) screen(r authz.Reader, c *authz.Command) *authz.Verdict {
 		}
 	}
 	return refusal
+}
+
+// Read shows the committed state to f, on any goroutine but inside a Gate.
+func (l *Ledger) Read(f func(authz.Reader)) error {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	view := l.store.View()
+	f(view)
+	return view.Err()
 }
 
 // Undecided reports whether a command is known to have no verdict.

@@ -64,6 +64,8 @@ type guest struct {
 	// since is by the node's clock.
 	since  time.Duration
 	blocks int
+	// unsure marks one that the node was free not to keep.
+	unsure bool
 }
 
 // Offered records that a correct node has read a command.
@@ -95,6 +97,8 @@ func (k *Checker) Answered(o *Offer, answer Answer, at time.Duration) {
 		c.receive(d.node, receipt{instant: o.instant})
 	case answer == Kept:
 		k.keep(d, c, r)
+	case answer == Busy && k.past(d.height).barred(c):
+		k.keepBarred(d, c, r)
 	}
 	k.checkRoom(d, c, answer)
 }
@@ -169,6 +173,23 @@ func (k *Checker) keep(d *desk, c *Command, r receipt) {
 	}
 }
 
+// keepBarred is for a command of a suspended policy. A node that holds the change
+// which restores the policy keeps its place, and one that has only seen it may.
+func (k *Checker) keepBarred(d *desk, c *Command, r receipt) {
+	p, held := k.past(d.height), false
+	restores := slices.DeleteFunc(slices.Clone(k.commands), func(g *Command) bool { return !p.restores(g, c.Policy) })
+	for _, g := range restores {
+		held = held || k.holds(d, g)
+	}
+	if len(restores) == 0 {
+		return
+	}
+	again := slices.ContainsFunc(d.lobby, func(g *guest) bool { return g.Command == c })
+	sure := held && !again && !d.lobbyFull(c) && k.room.lane(d.seats, c) != nil
+	c.see(d.node, r.instant)
+	d.lobby = append(d.lobby, &guest{Command: c, receipt: r, since: r.written + d.skew, unsure: !sure})
+}
+
 // Committed records that a correct node has committed its next block, after
 // which it has these unpublished commands.
 func (k *Checker) Committed(node int, unpublished [][]byte, at time.Duration) {
@@ -187,8 +208,13 @@ func (k *Checker) Committed(node int, unpublished [][]byte, at time.Duration) {
 	d.lobby = slices.DeleteFunc(d.lobby, func(g *guest) bool {
 		if g.blocks++; !p.early(g.Command) {
 			g.written = at
-			k.release(d, g, k.holds(d, g.Command) || slices.Contains(k.named(unpublished), g.Command))
-			return true
+			admitted := k.holds(d, g.Command) || slices.Contains(k.named(unpublished), g.Command)
+			// One that is busy waits on, unless it was found doomed first.
+			if admitted || p.decided(g.Command) || !k.justified(d, g.Command, Busy) {
+				k.release(d, g, admitted, at)
+				return true
+			}
+			g.unsure = g.unsure || p.doomed(g.Command)
 		}
 		gone := g.blocks >= lobbyBlocks && (at+d.skew-g.since).Abs() > lobbyTime
 		k.count(lobbyTimeout, gone)
@@ -197,13 +223,16 @@ func (k *Checker) Committed(node int, unpublished [][]byte, at time.Duration) {
 }
 
 // release judges what became of a command that is no longer early.
-func (k *Checker) release(d *desk, g *guest, admitted bool) {
+func (k *Checker) release(d *desk, g *guest, admitted bool, at time.Duration) {
 	c := g.Command
 	if admitted {
+		if g.unsure {
+			g.instant = d.read(at)
+		}
 		c.ripe = max(c.ripe, d.height)
 		k.count(keptForBlocks, g.blocks > 1)
 		k.admit(d, c, g.receipt)
-	} else if !slices.ContainsFunc([]Answer{AlreadyDecided, Busy, Doomed, Refused}, func(a Answer) bool { return k.justified(d, c, a) }) {
+	} else if !g.unsure && !slices.ContainsFunc([]Answer{AlreadyDecided, Busy, Doomed, Refused}, func(a Answer) bool { return k.justified(d, c, a) }) {
 		k.Fail(Refusals, "node %d kept the place of %v, and did not admit it after block %d", d.node, c, d.height)
 	}
 }

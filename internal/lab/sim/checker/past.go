@@ -49,6 +49,11 @@ func (p past) barred(c *Command) bool {
 	return (c.Kind == Reserve || c.Kind == Claim) && p.suspended[c.Policy]
 }
 
+// restores reports whether c is the next change, and restores a policy.
+func (p past) restores(c *Command, policy string) bool {
+	return c.Kind == Govern && c.Policy == policy && !c.Suspend && c.Number == p.changes+1
+}
+
 // doomed reports whether a command can never succeed from here on.
 func (p past) doomed(c *Command) bool {
 	switch c.Kind {
