@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/cometbft/cometbft/crypto"
+	"github.com/cometbft/cometbft/mempool"
 
 	"github.com/fairbind/fairbind/abci"
 	"github.com/fairbind/fairbind/fairmempool"
@@ -72,12 +73,42 @@ func (n *Node) openApp(self []byte, keys []crypto.PrivKey, opts Options) error {
 		Self: self, Keys: keys, DB: n.guard(db), Journal: journal, Logger: logger, Observer: n.monitor,
 		// A CometBFT in another process may keep its blocks anywhere.
 		BlocksKept: opts.ABCI == "", Block: func(height int64) ([][]byte, error) { return engine.StoredBlock(n.settings, height) },
+		Spread: n.ripen(),
 	})
 	if err != nil {
 		return err
 	}
 	n.app = noting{n.app, n}
 	return n.checkPublisher(db, self, keys)
+}
+
+// ripeRoom is more commands than the application keeps places for.
+const ripeRoom = 2048
+
+// ripen returns the function that queues a command which was admitted at a kept
+// place, and which CometBFT's mempool has therefore not seen.
+func (n *Node) ripen() func(tx []byte) {
+	n.ripe = make(chan []byte, ripeRoom)
+	return func(tx []byte) {
+		select {
+		case n.ripe <- tx:
+		default: // it stays in the pool, for this node to publish
+		}
+	}
+}
+
+// spreadRipe gives those commands to the mempool, which tells the peers and wakes
+// an idle chain.
+func (n *Node) spreadRipe(pool mempool.Mempool) {
+	for {
+		select {
+		case tx := <-n.ripe:
+			// A refusal here leaves the command in the pool, in its place.
+			_ = pool.CheckTx(tx, nil, mempool.TxInfo{})
+		case <-n.stopping:
+			return
+		}
+	}
 }
 
 // openStore gets past the empty files that Badger leaves if it is killed, or

@@ -54,6 +54,7 @@ type Node struct {
 	links    *linkStore
 	offences *offences
 	monitor  *metrics.Monitor
+	ripe     chan []byte
 	host     *engine.Host
 	// statusURL is empty if app.status_laddr is.
 	statusURL string
@@ -226,6 +227,7 @@ func (n *Node) supervise() {
 			close(halted)
 		}
 	}()
+	go n.spreadRipe(env.Mempool)
 	go n.stopOnFault(halted)
 }
 
