@@ -24,8 +24,8 @@ func FuzzReport(f *testing.F) {
 	f.Add(fairmempool.Report{Arrivals: slices.Repeat([]int64{1_800_000_000_000_000}, 9), Held: append(make([]bool, 8), true)}.Encode(), uint8(200))
 	f.Fuzz(func(t *testing.T, data []byte, n uint8) {
 		var m pb.Report
-		var want fairmempool.Report
 		readable := m.Unmarshal(data) == nil
+		want := fairmempool.Report{Through: m.Through}
 		var stamp int64
 		for i, delta := range m.Deltas {
 			stamp += delta
@@ -33,7 +33,7 @@ func FuzzReport(f *testing.F) {
 		}
 		valid := readable && len(m.Deltas) <= int(n) && bytes.Equal(want.Encode(), data)
 		got, err := fairmempool.DecodeReport(data, int(n))
-		if (err == nil) != valid || (valid && (!slices.Equal(got.Arrivals, want.Arrivals) || !slices.Equal(got.Held, want.Held))) {
+		if (err == nil) != valid || (valid && (!slices.Equal(got.Arrivals, want.Arrivals) || !slices.Equal(got.Held, want.Held) || got.Through != want.Through)) {
 			t.Fatalf("got %v, %v; valid is %t, as %v", got, err, valid, want)
 		}
 	})
