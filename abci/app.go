@@ -48,6 +48,8 @@ type Options struct {
 	Logger log.Logger
 	// Observer may be nil.
 	Observer Observer
+	// Courier may be nil.
+	Courier Courier
 }
 
 // App is the Fairbind application. It is safe for CometBFT's four connections
@@ -60,6 +62,7 @@ type App struct {
 	pool   *fairmempool.Pool
 	room   *room
 	lobby  *lobby
+	late   *LateReports
 	// shedding says that the last command checked was refused as busy.
 	shedding atomic.Bool
 
@@ -68,6 +71,8 @@ type App struct {
 	// between FinalizeBlock and Commit.
 	line    fairmempool.Line
 	checked *fairmempool.Step
+	// named is how many commands this node's vote names, by the hash of the block.
+	named   map[string]int
 	decided *decidedBlock
 	// Blocks below retained may be pruned, and heads below forgotten have been.
 	retained, forgotten int64
@@ -90,9 +95,16 @@ func New(opts Options) (*App, error) {
 	if err != nil {
 		return nil, err
 	}
-	a := &App{opts: opts, ledger: l, room: newRoom(opts.Genesis.Params, opts.Admission), lobby: newLobby()}
+	a := &App{opts: opts, ledger: l, room: newRoom(opts.Genesis.Params, opts.Admission), lobby: newLobby(), named: map[string]int{}}
+	a.late = newLateReports(a)
 	if err := a.load(); err != nil {
 		return a, err
+	}
+	if err := a.late.advance(0); err != nil {
+		return a, err
+	}
+	if opts.Courier != nil {
+		opts.Courier.Serve(a.late)
 	}
 	a.announce(nil)
 	a.observeOpen()

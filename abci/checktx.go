@@ -112,6 +112,7 @@ func (r *arrival) admit() error {
 	if errors.Is(err, fairmempool.ErrBusy) {
 		return err
 	}
+	signal(r.app.late.grown)
 	return r.app.ledger.Fail(err)
 }
 

@@ -57,15 +57,17 @@ func (a *App) Commit(context.Context, *abci.RequestCommit) (*abci.ResponseCommit
 		return nil, a.ledger.Fail(errors.New("commit without a finalized block"))
 	}
 	a.decided, a.checked = nil, nil
+	a.late.close()
 	a.forgetHeads(d.block.View)
 	charter, ahead := a.ledger.Charter(), a.pool.Ahead()
 	if err := a.ledger.Commit(d.block, func() error { return a.pool.Commit(d.Step) }); err != nil {
 		return nil, a.ledger.Fail(err)
 	}
 	a.line = d.Step.Line
-	if err := a.admitEarly(); err != nil {
+	if err := cmp.Or(a.admitEarly(), a.late.advance(a.named[string(d.Step.Block)])); err != nil {
 		return nil, a.ledger.Fail(err)
 	}
+	clear(a.named)
 	if ahead > time.Second {
 		a.opts.Logger.Error("the clock has been set back, or ran ahead before: this node's stamps now follow it, in their old order", "by", ahead.Round(time.Millisecond).String())
 	}

@@ -105,6 +105,7 @@ func (a *App) applyChunk(r *restore, data []byte) error {
 // finishRestore stamps the waiting commands as arriving now, all at once.
 func (a *App) finishRestore(r *restore) error {
 	a.restore = nil
+	a.late.close()
 	// The snapshot may have decided whatever the pool holds.
 	a.pool.DropOlder(-time.Hour)
 	if err := a.pool.Commit(&fairmempool.Step{Execute: a.line}); err != nil {
@@ -115,5 +116,8 @@ func (a *App) finishRestore(r *restore) error {
 	}
 	a.line = r.line
 	a.opts.Logger.Info("restored the snapshot", "height", r.Head.Height, "waiting", len(r.line))
-	return a.ledger.FinishRestore(r.Head, r.waiting)
+	if err := a.ledger.FinishRestore(r.Head, r.waiting); err != nil {
+		return err
+	}
+	return a.late.advance(0)
 }

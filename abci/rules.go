@@ -76,7 +76,20 @@ func (a *App) rules() (fairmempool.Rules, *store.View) {
 	genesis := a.opts.Genesis
 	rules := fairmempool.Rules{ChainID: genesis.Doc.ChainID, Limits: genesis.Params.Limits(), Chain: chain{a, view}, Line: a.line}
 	rules.Version, rules.LastVersion = a.versions()
+	rules.MaxNamed = a.maxNamed(view)
 	return rules, view
+}
+
+// In a set of more than manyValidators, the ids in their votes outweigh a second
+// copy of each command. Reports then name only a few, which still spares a quiet
+// chain a block. docs/performance.md has the figures.
+const manyValidators, fewNamed = 20, 32
+
+func (a *App) maxNamed(r authz.Reader) int {
+	if len(authz.CurrentGovernance(r).GetValidators()) > manyValidators {
+		return fewNamed
+	}
+	return a.opts.Genesis.Params.Share
 }
 
 // step validates a block, once for all the phases that see it. Any of them may
@@ -95,6 +108,7 @@ func (a *App) step(b fairmempool.Block) (step *fairmempool.Step, violation, faul
 	}
 	if violation == nil {
 		a.checked = step
+		a.late.close()
 	}
 	return step, violation, nil
 }

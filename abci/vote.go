@@ -8,7 +8,7 @@ import (
 	"github.com/fairbind/fairbind/fairmempool"
 )
 
-// ExtendVote reports when each command that waits after the block arrived here.
+// ExtendVote reports when each command arrived here that the block leaves undecided.
 func (a *App) ExtendVote(_ context.Context, req *abci.RequestExtendVote) (*abci.ResponseExtendVote, error) {
 	step, err := a.agreedStep(fairmempool.Block{
 		Height: req.Height, Hash: req.Hash, Proposer: req.ProposerAddress, LastCommit: req.ProposedLastCommit, Txs: req.Txs,
@@ -20,6 +20,7 @@ func (a *App) ExtendVote(_ context.Context, req *abci.RequestExtendVote) (*abci.
 	if err != nil {
 		return nil, a.ledger.Fail(err)
 	}
+	a.named[string(req.Hash)] = len(report.Named)
 	return &abci.ResponseExtendVote{VoteExtension: report.Encode()}, nil
 }
 

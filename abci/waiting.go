@@ -19,7 +19,9 @@ import (
 func (a *App) storeLine(view *store.View, step *fairmempool.Step) {
 	finished := map[store.Group]bool{}
 	for _, w := range step.Execute {
-		finished[store.GroupOf(w.Height, w.Index)] = true
+		if !w.Direct() {
+			finished[store.GroupOf(w.Height, w.Index)] = true
+		}
 	}
 	for _, w := range step.Line {
 		delete(finished, store.GroupOf(w.Height, w.Index))

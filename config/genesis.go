@@ -99,7 +99,7 @@ func ParamsFor(maxValidators int) Params {
 
 // Limits returns the parameters that the ordering layer needs.
 func (p Params) Limits() fairmempool.Limits {
-	return fairmempool.Limits{Share: p.Share, KeyShare: p.ResourceShare, MaxExecute: p.MaxExecute}
+	return fairmempool.Limits{Share: p.Share, KeyShare: p.ResourceShare, MaxExecute: p.MaxExecute, MaxReport: p.reportBytes()}
 }
 
 // reportBytes is the size of a report on the longest waiting list.

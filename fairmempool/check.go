@@ -2,15 +2,14 @@ package fairmempool
 
 import (
 	"bytes"
+	"crypto/sha256"
 	"errors"
 	"fmt"
+	"slices"
 
 	abci "github.com/cometbft/cometbft/abci/types"
 	"github.com/cometbft/cometbft/crypto"
-	cmtproto "github.com/cometbft/cometbft/proto/tendermint/types"
 	cmttypes "github.com/cometbft/cometbft/types"
-
-	pb "github.com/fairbind/fairbind/proto/fairmempool/v1"
 )
 
 // Chain is the application's committed state.
@@ -36,6 +35,9 @@ type Rules struct {
 	Version, LastVersion Version
 	// Tick has Propose carry reports even if nothing waits, for their times.
 	Tick bool
+	// MaxNamed is how many commands this validator's own reports name at most. It
+	// plays no part in consensus.
+	MaxNamed int
 }
 
 // A Block holds the fields that ProcessProposal, ExtendVote and FinalizeBlock
@@ -52,14 +54,16 @@ type Block struct {
 type Vote struct {
 	Validator []byte
 	Report
+	// Late says that it was made after the last block, and not with a vote for it.
+	Late bool
 }
 
 // A Step is what a valid block does.
 type Step struct {
 	// Block is the block's hash.
 	Block []byte
-	// Votes are the block's reports on the line before it, and Ordering is
-	// what Order made of them, before the per-block limit.
+	// Votes are the block's reports on the line before it, followed by the direct
+	// commands. Ordering is what Order made of them, before the per-block limit.
 	Votes    []Vote
 	Ordering Ordering
 	// Execute matches the block's transactions from index 1.
@@ -78,7 +82,18 @@ type Step struct {
 	// command that all correct validators stamped before that deadline has executed.
 	Horizons []int64
 
-	version Version
+	// These are for the report on it.
+	version  Version
+	maxNamed int
+}
+
+func (r Rules) newStep() *Step { return &Step{version: r.Version, maxNamed: r.MaxNamed} }
+
+// Idle returns the step of a block that does nothing.
+func (r Rules) Idle() *Step {
+	step := r.newStep()
+	step.Line = r.Line
+	return step
 }
 
 // A Violation is the reason that a block is invalid.
@@ -96,18 +111,35 @@ func (v *Violation) Unwrap() error { return v.Err }
 // alone. Every error is a *Violation.
 func (r Rules) Check(b Block) (*Step, error) {
 	if len(b.Txs) == 0 {
-		return &Step{Block: b.Hash, Line: r.Line, version: r.Version}, nil
+		step := r.Idle()
+		step.Block = b.Hash
+		return step, nil
 	}
 	envelope, err := r.decodeEnvelope(b.Txs[0], len(b.LastCommit.Votes))
 	if err != nil {
 		return nil, &Violation{"envelope", err}
 	}
-	step, err := r.execute(b.Height, b.LastCommit, envelope.Reports)
+	txs := b.Txs[1:]
+	if len(txs) > r.Limits.MaxExecute {
+		return nil, &Violation{"order", fmt.Errorf("%d commands execute, and %d is the most", len(txs), r.Limits.MaxExecute)}
+	}
+	ids := make([]string, len(txs))
+	for i, tx := range txs {
+		id := sha256.Sum256(tx)
+		ids[i] = string(id[:])
+	}
+	t, err := r.pollOf(b, envelope.Reports, ids)
 	if err != nil {
 		return nil, err
 	}
+	direct, err := r.directOf(t, txs, ids)
+	if err != nil {
+		return nil, &Violation{"order", err}
+	}
+	step := r.execute(t, b.Height, direct)
 	step.Block = b.Hash
-	if err := sameCommands(step.Execute, b.Txs[1:]); err != nil {
+	// Each direct command is among txs, so none is left in the line after this.
+	if err := sameCommands(step.Execute, txs); err != nil {
 		return nil, &Violation{"order", err}
 	}
 	if err := r.publish(step, b, envelope.Published); err != nil {
@@ -122,61 +154,9 @@ func (r Rules) Check(b Block) (*Step, error) {
 // CheckExtension is the whole of VerifyVoteExtension. The block under vote may
 // be unknown, so it can check only size and syntax.
 func (r Rules) CheckExtension(extension []byte) error {
-	_, err := r.Version.DecodeReport(extension, len(r.Line)+r.Limits.Share)
+	_, err := r.decode(r.Version, extension, len(r.Line)+r.Limits.Share)
 	return err
 }
-
-// execute verifies the reports and takes what they let execute out of the
-// line. The proposer and the verifier share it.
-func (r Rules) execute(height int64, commit abci.CommitInfo, reports []*pb.SignedReport) (*Step, error) {
-	var total, signed int64
-	unheard := make(map[string]int64, len(commit.Votes))
-	for _, v := range commit.Votes {
-		total += v.Validator.Power
-		if v.BlockIdFlag == cmtproto.BlockIDFlagCommit {
-			unheard[string(v.Validator.Address)] = v.Validator.Power
-		}
-	}
-	step := &Step{version: r.Version}
-	var counted []Report
-	for i, s := range reports {
-		power, ok := unheard[string(s.Validator)]
-		if !ok {
-			return nil, &Violation{"report", fmt.Errorf("the signer of report %d is repeated, or did not commit the last block", i)}
-		}
-		delete(unheard, string(s.Validator))
-		if !r.signed(s, height-1, commit.Round) {
-			return nil, &Violation{"report", fmt.Errorf("%X did not sign its report for height %d, round %d", s.Validator, height-1, commit.Round)}
-		}
-		// A signed report that does not decode abstains. Refusing it would let
-		// its signer veto correct proposals.
-		report, _ := r.LastVersion.DecodeReport(s.Report, len(r.Line))
-		report.Power = power
-		signed += power
-		counted = append(counted, report)
-		step.Votes = append(step.Votes, Vote{s.Validator, report})
-	}
-	if len(reports) > 0 && !quorum(signed, total) {
-		return nil, &Violation{"quorum", fmt.Errorf("the reports hold %d of %d voting power, not above two thirds", signed, total)}
-	}
-	voters := votingReports(total, len(r.Line), counted)
-	var times []int64
-	step.Ordering, times = order(r.Line.Commands(), voters)
-	step.Execute, step.Line = r.Line.split(step.Ordering.Execute, r.Limits.MaxExecute)
-	step.keepTime(r.Line, times, voters)
-	return step, nil
-}
-
-// signed checks a report's signature. That covers no block id, so only the
-// round tells which block, and thus which line, the report is about.
-func (r Rules) signed(s *pb.SignedReport, height int64, round int32) bool {
-	key := r.Chain.ValidatorKey(s.Validator)
-	message := cmttypes.VoteExtensionSignBytes(r.ChainID, &cmtproto.Vote{Height: height, Round: round, Extension: s.Report})
-	return key != nil && key.VerifySignature(message, s.Signature)
-}
-
-// quorum cannot overflow: CometBFT keeps total power under 2^60.
-func quorum(power, total int64) bool { return 3*power > 2*total }
 
 func sameCommands(want []Waiting, txs [][]byte) error {
 	for i := range min(len(want), len(txs)) {
@@ -196,7 +176,7 @@ func (r Rules) publish(step *Step, b Block, txs [][]byte) error {
 		return nil
 	}
 	known := make(map[string]bool, len(r.Line)+len(txs))
-	for _, w := range r.Line {
+	for _, w := range slices.Concat(r.Line, step.Execute) {
 		known[w.ID] = true
 	}
 	publisher, before := string(b.Proposer), len(step.Line)

@@ -1,12 +1,15 @@
 // Package fairmempool gives a CometBFT application first-come, first-served
 // execution of conflicting commands, even when the proposer cheats.
 //
-// A command passes three stages:
+// A command passes these stages:
 //
 //	CheckTx      Pool.Admit stamps its arrival on the validator's own clock.
-//	block H      Rules.Propose publishes it; it now waits in the Line.
-//	precommit H  Pool.Report says when each waiting command arrived.
-//	block H+1    carries the signed reports, and executes what Order allows.
+//	a report     Pool.Report names it, with a vote or between two blocks.
+//	block H      carries the signed reports, and executes what Order allows.
+//
+// If a quorum does not name it, Rules.ProposeFrom publishes it instead. It then
+// waits in the Line, every report covers it, and a later block executes it.
+// Under Version1 that is the only way.
 //
 // Where checks can wait or take long, Pool.Arrive fixes a command's place first.
 //

@@ -15,9 +15,13 @@ type Limits struct {
 	KeyShare int
 	// MaxExecute is how much may execute in one block.
 	MaxExecute int
+	// MaxReport is the size, in bytes, of the longest report that names commands.
+	// Blocks must have room for one of that size from each validator.
+	MaxReport int
 }
 
-// Waiting is a published command that has not executed.
+// Waiting is a published command that has not executed. In Step.Execute it may
+// also be a direct command, which has no publisher and no index.
 type Waiting struct {
 	*Command
 	// Publisher is the address of the validator whose share it takes.
@@ -26,6 +30,9 @@ type Waiting struct {
 	Height int64
 	Index  int
 }
+
+// Direct reports whether the command executes without having been published.
+func (w Waiting) Direct() bool { return w.Publisher == "" }
 
 // A Line is the waiting list, in order of publication. It is part of the
 // application's committed state, and is never changed in place.

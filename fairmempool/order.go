@@ -20,6 +20,10 @@ type Report struct {
 	// Through is a time on the validator's clock before which it has stamped no
 	// Timed command that is still unpublished. Order ignores it.
 	Through int64
+	// Named are the validator's oldest unpublished commands. If there are any,
+	// Behind refines Held as Named.Behind does. Order ignores both; see On.
+	Named  []Named
+	Behind []int
 }
 
 // An Ordering is the outcome of [Order], as indexes into the commands given.

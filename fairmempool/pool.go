@@ -13,6 +13,10 @@ import (
 // as it has live ones, before it is rewritten.
 const compactAfter = 16384
 
+// youth is how many blocks a command waits before it should be published. The
+// votes for the last of them have all had the time to name it.
+const youth = 2
+
 // PoolOptions configure a Pool.
 type PoolOptions struct {
 	// Self is this validator's address.
@@ -25,9 +29,9 @@ type PoolOptions struct {
 	Describe func(id string, tx []byte) *Command
 }
 
-// A Pool knows when each undecided command reached this validator. Report and
-// Commit belong to the consensus goroutine; the other methods are safe at any
-// time. After an error other than ErrBusy the journal is in doubt, and the
+// A Pool knows when each undecided command reached this validator. Its methods
+// are safe at any time, but Report must be given a step on top of the last that
+// Commit was. After an error other than ErrBusy the journal is in doubt, and the
 // node must stop.
 type Pool struct {
 	self     string
@@ -36,6 +40,8 @@ type Pool struct {
 	describe func(id string, tx []byte) *Command
 	clock    clock
 
+	// reporting is held through Report and Commit, and so through their syncs.
+	reporting sync.Mutex
 	// mu makes a place's end and its command's becoming visible one step.
 	mu          sync.Mutex
 	entries     map[string]*entry
@@ -47,6 +53,8 @@ type Pool struct {
 	blocks  map[string]int64
 	records int // in the journal, live or dead
 	dirty   bool
+	// commits counts the blocks since the pool was opened.
+	commits int
 }
 
 type entry struct {
@@ -54,6 +62,9 @@ type entry struct {
 	stamp     int64
 	publisher string // empty while unpublished
 	lane      *Lane
+	// born is Pool.commits when it arrived.
+	born     int
+	executed bool
 }
 
 // OpenPool rebuilds a pool from its journal, on top of the committed state
@@ -94,6 +105,7 @@ func OpenPool(rules Rules, opts PoolOptions) (*Pool, error) {
 			p.insert(c, a.Stamp)
 		}
 	}
+	p.commits = youth // what the journal had has waited long enough
 	// Waiting commands that the journal lacks, as after state sync, arrive now.
 	return p, p.markPublished(rules.Line, p.clock.stamp())
 }
@@ -115,7 +127,7 @@ func (p *Pool) sync() error {
 }
 
 func (p *Pool) insert(c *Command, stamp int64) *entry {
-	e := &entry{Command: c, stamp: stamp}
+	e := &entry{Command: c, stamp: stamp, born: p.commits}
 	p.entries[c.ID] = e
 	p.unpublished = append(p.unpublished, e)
 	p.sink(len(p.unpublished) - 1)
@@ -199,14 +211,19 @@ func (p *Pool) Get(id string) *Command {
 
 // Unpublished returns the commands that no committed block has published,
 // oldest first.
-func (p *Pool) Unpublished() []*Command {
+func (p *Pool) Unpublished() []*Command { return p.Makings().Unpublished }
+
+// Makings returns the same, and counts those at the end that may yet be direct.
+func (p *Pool) Makings() Makings {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	commands := make([]*Command, len(p.unpublished))
+	m := Makings{Unpublished: make([]*Command, len(p.unpublished))}
 	for i, e := range p.unpublished {
-		commands[i] = e.Command
+		if m.Unpublished[i], m.Young = e.Command, m.Young+1; p.commits-e.born >= youth {
+			m.Young = 0
+		}
 	}
-	return commands
+	return m
 }
 
 // HasOlder reports whether a command has been unpublished for longer than age.
@@ -235,6 +252,8 @@ func (p *Pool) DropOlder(age time.Duration) {
 // own state becomes durable: a crash in between replays the block, whereas the
 // other order would lose the stamps that the block gave.
 func (p *Pool) Commit(step *Step) error {
+	p.reporting.Lock()
+	defer p.reporting.Unlock()
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	blockStamp, voted := p.blocks[string(step.Block)]
@@ -254,11 +273,14 @@ func (p *Pool) Commit(step *Step) error {
 		p.dirty = false
 	}
 	for _, w := range step.Execute {
-		if w.Publisher == p.self {
-			p.used.add(p.entries[w.ID], -1)
+		if e := p.entries[w.ID]; e != nil && (e.publisher == "" || e.publisher == p.self) {
+			p.used.add(e, -1)
+			e.executed = true
 		}
 		delete(p.entries, w.ID)
 	}
+	p.unpublished = slices.DeleteFunc(p.unpublished, func(e *entry) bool { return e.executed })
+	p.commits++
 	if !p.setBack() && p.records < 2*len(p.entries)+compactAfter {
 		return nil
 	}

@@ -1,10 +1,17 @@
 package fairmempool
 
-import "slices"
+import (
+	"cmp"
+	"math"
+	"slices"
+)
 
 // Report returns this validator's account of the line after the block that it
-// is voting for. Every stamp in it is on disk first, with one sync for all.
+// is voting for, and of what it then has unpublished. Every stamp in it is on disk
+// first, with one sync for all.
 func (p *Pool) Report(step *Step) (Report, error) {
+	p.reporting.Lock()
+	defer p.reporting.Unlock()
 	cut, comers := p.cut()
 	p.mu.Lock()
 	report, err := p.report(step, cut, comers)
@@ -27,10 +34,12 @@ func (p *Pool) report(step *Step, cut int64, comers []comer) (Report, error) {
 	for _, w := range step.Published {
 		published[w.ID] = w.Command
 	}
+	executes := idsOf(Line(step.Execute).Commands())
 	// early holds the stamps of the block's commands that are still being checked.
 	early, behind := map[string]int64{}, newBacklog(cut)
 	for _, c := range comers {
 		switch e := p.entries[c.id]; {
+		case executes[c.id]:
 		case e != nil:
 			if err := p.admit(e.Command, c.stamp); err != nil {
 				return Report{}, err
@@ -47,9 +56,16 @@ func (p *Pool) report(step *Step, cut int64, comers []comer) (Report, error) {
 			behind.note(c.claim, c.stamp, c.state == checking)
 		}
 	}
+	var named []*entry
+	most := p.nameable(step)
 	for _, e := range p.unpublished {
-		if published[e.ID] == nil {
-			behind.note(e.Command, e.stamp, true)
+		if published[e.ID] != nil || executes[e.ID] {
+			continue
+		}
+		// What came after the cut may have an earlier rival that this report cannot see.
+		names := len(named) < most && e.stamp <= cut
+		if behind.note(e.Command, e.stamp, !names); names {
+			named = append(named, e)
 		}
 	}
 	blockStamp, err := p.stampBlock(step, cut)
@@ -70,7 +86,66 @@ func (p *Pool) report(step *Step, cut int64, comers []comer) (Report, error) {
 	if step.version >= Version2 {
 		r.Through = behind.through
 	}
+	r.name(named, step.Line, behind)
 	return r, nil
+}
+
+// nameable is how many commands a report on a step may name, and still fit.
+func (p *Pool) nameable(step *Step) int {
+	if step.version < Version2 {
+		return 0
+	}
+	waiting := len(step.Line)
+	each := namingSize(waiting, 2) - namingSize(waiting, 1)
+	room := p.limits.MaxReport - MaxReportSize(waiting) - namingSize(waiting, 1) + each
+	return min(step.maxNamed, p.limits.Share, room/each)
+}
+
+// name adds the named commands to a report whose held bits are for the rest.
+func (r *Report) name(named []*entry, line Line, rest *backlog) {
+	if len(named) == 0 {
+		return
+	}
+	// These have the position of the latest named holder of each key, so far.
+	exclusive, shared := make(map[string]int, len(named)), map[string]int{}
+	latest := func(c *Command, held bool) (position int) {
+		if held {
+			return len(named) + 1
+		}
+		for _, key := range c.Exclusive {
+			position = max(position, exclusive[key], shared[key])
+		}
+		for _, key := range c.Shared {
+			position = max(position, exclusive[key])
+		}
+		return position
+	}
+	r.Named, r.Behind = make([]Named, 0, len(named)), make([]int, len(line))
+	nameUpTo := func(stamp int64) {
+		for _, e := range named[len(r.Named):] {
+			if e.stamp >= stamp {
+				return
+			}
+			r.Named = append(r.Named, Named{e.ID, e.stamp, latest(e.Command, rest.holds(e.Command, e.stamp))})
+			for _, key := range e.Exclusive {
+				exclusive[key] = len(r.Named)
+			}
+			for _, key := range e.Shared {
+				shared[key] = len(r.Named)
+			}
+		}
+	}
+	byStamp := make([]int, len(line))
+	for i := range byStamp {
+		byStamp[i] = i
+	}
+	slices.SortFunc(byStamp, func(a, b int) int { return cmp.Compare(r.Arrivals[a], r.Arrivals[b]) })
+	for _, i := range byStamp {
+		nameUpTo(r.Arrivals[i])
+		r.Behind[i] = latest(line[i].Command, r.Held[i])
+		r.Held[i] = r.Behind[i] > 0
+	}
+	nameUpTo(math.MaxInt64)
 }
 
 // stampBlock returns when a block was first voted for. Commands first seen in it
@@ -88,7 +163,7 @@ func (p *Pool) stampBlock(step *Step, now int64) (int64, error) {
 
 // A backlog sums up what a block leaves unpublished.
 type backlog struct {
-	// These hold the earliest stamp on each key.
+	// These hold the earliest stamp on each key, of the commands that are not named.
 	exclusive, shared earliest
 	// through is the earliest stamp of a Timed command, or else the present.
 	through int64

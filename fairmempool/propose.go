@@ -1,62 +1,104 @@
 package fairmempool
 
 import (
+	"bytes"
 	"cmp"
 	"crypto/ed25519"
 	"slices"
 
 	abci "github.com/cometbft/cometbft/abci/types"
 	"github.com/cometbft/cometbft/crypto"
-	cmtproto "github.com/cometbft/cometbft/proto/tendermint/types"
 	cmttypes "github.com/cometbft/cometbft/types"
 
 	"github.com/fairbind/fairbind/internal/attest/wire"
 	pb "github.com/fairbind/fairbind/proto/fairmempool/v1"
 )
 
-// Propose returns the transactions of a block that Check accepts: an envelope
-// with the last commit's reports and the oldest of the unpublished commands,
-// then what those reports let execute. It ignores req.Txs. Without the
-// proposer's publisher key, it publishes nothing.
+// Makings are what a proposer has for a block, beside the last commit.
+type Makings struct {
+	// Unpublished is its pool, oldest first. The last Young are left unpublished
+	// even if they do not execute, since the next block may have them direct.
+	Unpublished []*Command
+	Young       int
+	// Late holds late reports for this height, at most one of each validator.
+	Late []*pb.SignedReport
+	// Key is its publisher key. Without one it publishes nothing.
+	Key crypto.PrivKey
+}
+
+// Propose is ProposeFrom with no late reports, and nothing young.
 func (r Rules) Propose(req *abci.RequestPrepareProposal, unpublished []*Command, key crypto.PrivKey) [][]byte {
-	commit := abci.CommitInfo{Round: req.LocalLastCommit.Round}
-	for _, v := range req.LocalLastCommit.Votes {
-		commit.Votes = append(commit.Votes, abci.VoteInfo{Validator: v.Validator, BlockIdFlag: v.BlockIdFlag})
+	return r.ProposeFrom(req, Makings{Unpublished: unpublished, Key: key})
+}
+
+// ProposeFrom returns the transactions of a block that Check accepts: an envelope
+// with reports and the oldest of the unpublished commands, then what those reports
+// let execute. It ignores req.Txs.
+func (r Rules) ProposeFrom(req *abci.RequestPrepareProposal, m Makings) [][]byte {
+	all := r.gather(req, m)
+	chosen, direct := r.chooseDirect(all, req.Height, m.Unpublished)
+	d := r.draft(req, chosen, direct)
+	if d.room < 0 {
+		d = r.draft(req, all, nil)
 	}
-	envelope := &pb.Envelope{Version: envelopeVersion, Reports: r.chooseReports(req)}
-	txs := [][]byte{nil}
-	rest, room := r.Line, req.MaxTxBytes-envelopeSize(envelope)
-	if step, err := r.execute(req.Height, commit, envelope.Reports); err == nil {
-		for _, w := range step.Execute {
-			txs = append(txs, w.Tx)
-			room -= txSize(w.Tx)
+	// No quorum of reports may verify, as can happen right after block sync, or
+	// none may fit. The line then waits for the next block.
+	if d.room < 0 {
+		d = r.draft(req, all.with(nil), nil)
+	}
+	share, ids := d.step.Line.shareOf(string(req.ProposerAddress), r.Limits), make([]string, 0, len(m.Unpublished))
+	for _, c := range m.Unpublished[:len(m.Unpublished)-m.Young] {
+		if d.at[c.ID] != 0 {
+			continue
 		}
-		rest = step.Line
-	} else {
-		room = -1
-	}
-	if room < 0 {
-		// No quorum of reports verifies, as can happen right after block
-		// sync, or none fits. The line then waits for the next block.
-		envelope.Reports, txs, rest = nil, txs[:1], r.Line
-		room = req.MaxTxBytes - envelopeSize(envelope)
-	}
-	share, ids := rest.shareOf(string(req.ProposerAddress), r.Limits), make([]string, 0, len(unpublished))
-	for _, c := range unpublished {
 		// A command costs the same inside the envelope as in a block.
-		if room -= txSize(c.Tx); room < 0 || share.take(c) != nil {
+		if d.room -= txSize(c.Tx); d.room < 0 || share.take(c) != nil {
 			break
 		}
-		envelope.Published, ids = append(envelope.Published, c.Tx), append(ids, c.ID)
+		d.Published, ids = append(d.Published, c.Tx), append(ids, c.ID)
 	}
-	if key == nil || sign(envelope, ids, r.ChainID, req.Height, req.ProposerAddress, key) != nil {
-		envelope.Published, envelope.Signature = nil, nil
+	if m.Key == nil || sign(&d.Envelope, ids, r.ChainID, req.Height, req.ProposerAddress, m.Key) != nil {
+		d.Published, d.Signature = nil, nil
 	}
-	if len(envelope.Reports)+len(envelope.Published) == 0 {
+	if len(d.Reports)+len(d.Published) == 0 {
 		return nil
 	}
-	txs[0] = wire.Encode(envelope)
-	return txs
+	d.txs[0] = wire.Encode(&d.Envelope)
+	return d.txs
+}
+
+// A draft is a block that publishes nothing yet.
+type draft struct {
+	pb.Envelope
+	step *Step
+	txs  [][]byte
+	// at has the index in txs of each direct command.
+	at map[string]int
+	// room is how many bytes are left.
+	room int64
+}
+
+// draft takes the step of the poll if that is known, and else makes the one
+// without direct commands.
+func (r Rules) draft(req *abci.RequestPrepareProposal, t *poll, step *Step) *draft {
+	if step == nil {
+		if len(r.Line) == 0 && !r.Tick || !quorum(powerOf(t.ballots), t.total) {
+			t = t.with(nil)
+		}
+		step = r.execute(t, req.Height, nil)
+	}
+	d := &draft{Envelope: pb.Envelope{Version: envelopeVersion}, step: step, txs: [][]byte{nil}, at: map[string]int{}, room: req.MaxTxBytes}
+	for _, w := range step.Execute {
+		if w.Direct() {
+			d.at[w.ID] = len(d.txs)
+		}
+		d.txs, d.room = append(d.txs, w.Tx), d.room-txSize(w.Tx)
+	}
+	for _, b := range t.ballots {
+		d.Reports = append(d.Reports, shorten(b.signed, b.Named, d.at))
+	}
+	d.room -= envelopeSize(&d.Envelope)
+	return d
 }
 
 func txSize(tx []byte) int64 { return cmttypes.ComputeProtoSizeForTxs([]cmttypes.Tx{tx}) }
@@ -65,32 +107,41 @@ func txSize(tx []byte) int64 { return cmttypes.ComputeProtoSizeForTxs([]cmttypes
 // for its signature.
 func envelopeSize(e *pb.Envelope) int64 { return int64(e.Size() + 6 + 2 + ed25519.SignatureSize) }
 
-// chooseReports keeps every report that verifies, except that it sheds
-// oversized ones, largest first, while a quorum remains. Late precommits skip
-// VerifyVoteExtension and can carry almost a mebibyte of junk.
-func (r Rules) chooseReports(req *abci.RequestPrepareProposal) []*pb.SignedReport {
-	if len(r.Line) == 0 && !r.Tick {
-		return nil
-	}
-	var total, signed int64
-	var reports []*pb.SignedReport
-	power := map[*pb.SignedReport]int64{}
+// gather returns the freshest report of each validator that verifies. It sheds
+// oversized ones, largest first, while a quorum remains: a precommit that comes
+// after the commit skips VerifyVoteExtension, and can carry a mebibyte of junk.
+func (r Rules) gather(req *abci.RequestPrepareProposal, m Makings) *poll {
+	var commit abci.CommitInfo
 	for _, v := range req.LocalLastCommit.Votes {
-		total += v.Validator.Power
-		s := &pb.SignedReport{Validator: v.Validator.Address, Report: v.VoteExtension, Signature: v.ExtensionSignature}
-		if v.BlockIdFlag == cmtproto.BlockIDFlagCommit && r.signed(s, req.Height-1, req.LocalLastCommit.Round) {
-			reports, power[s] = append(reports, s), v.Validator.Power
-			signed += v.Validator.Power
+		commit.Votes = append(commit.Votes, abci.VoteInfo{Validator: v.Validator, BlockIdFlag: v.BlockIdFlag})
+	}
+	t := r.newPoll(commit)
+	if len(r.Line) == 0 && !r.Tick && (r.Version < Version2 || len(m.Unpublished) == 0) {
+		return t
+	}
+	for i, v := range req.LocalLastCommit.Votes {
+		offered := []*pb.SignedReport{{Validator: v.Validator.Address, Report: v.VoteExtension, Signature: v.ExtensionSignature}}
+		if at := slices.IndexFunc(m.Late, func(s *pb.SignedReport) bool { return bytes.Equal(s.Validator, v.Validator.Address) }); at >= 0 {
+			offered = slices.Insert(offered, 0, m.Late[at])
+		}
+		var best *ballot
+		for _, s := range offered {
+			if best == nil || best.abstains {
+				b, _ := r.read(t, s, s.Report, req.Height, req.LocalLastCommit.Round, commit.Votes[i]) // one that fails is left out
+				best = cmp.Or(b, best)
+			}
+		}
+		if best != nil {
+			t.ballots = append(t.ballots, best)
 		}
 	}
-	largestFirst := slices.SortedStableFunc(slices.Values(reports), func(a, b *pb.SignedReport) int {
-		return cmp.Compare(len(b.Report), len(a.Report))
+	largestFirst := slices.SortedStableFunc(slices.Values(t.ballots), func(a, b *ballot) int {
+		return cmp.Compare(len(b.signed.Report), len(a.signed.Report))
 	})
-	for _, s := range largestFirst {
-		if len(s.Report) > MaxReportSize(len(r.Line)) && quorum(signed-power[s], total) {
-			signed -= power[s]
-			delete(power, s)
+	for _, b := range largestFirst {
+		if b.abstains && len(b.signed.Report) > MaxReportSize(len(r.Line)) && quorum(powerOf(t.ballots)-b.Power, t.total) {
+			t.ballots = slices.DeleteFunc(t.ballots, func(other *ballot) bool { return other == b })
 		}
 	}
-	return slices.DeleteFunc(reports, func(s *pb.SignedReport) bool { return power[s] == 0 })
+	return t
 }

@@ -7,6 +7,7 @@ type Version int
 // The versions. Zero is Version1.
 const (
 	Version1 Version = 1
-	// Version2 adds Report.Through.
+	// Version2 adds Report.Through, named commands, late reports, and blocks that
+	// execute named commands without publishing them.
 	Version2 Version = 2
 )

@@ -19,6 +19,14 @@ func attestationBytes(chainID string, a pb.Attestation) []byte {
 	return wire.Frame("fairbind/attestation/v1", []byte(chainID), wire.Encode(&a))
 }
 
+// PublisherKey returns the key with which a validator signs all but its votes.
+func PublisherKey(v *pb.Validator) ed25519.PubKey {
+	if len(v.PublisherKey) > 0 {
+		return v.PublisherKey
+	}
+	return v.PublicKey
+}
+
 // Attest signs an attestation with the validator's publisher key.
 func Attest(chainID string, a *pb.Attestation, key crypto.PrivKey) (err error) {
 	a.Signature, err = key.Sign(attestationBytes(chainID, *a))
@@ -37,11 +45,7 @@ func CheckAttestation(chainID string, encoded, command []byte, set *pb.Governanc
 		return nil, nil, errors.New("the node is not a validator")
 	}
 	v := set.Validators[at]
-	key := ed25519.PubKey(v.PublisherKey)
-	if len(key) == 0 {
-		key = v.PublicKey
-	}
-	if !key.VerifySignature(attestationBytes(chainID, *a), a.Signature) {
+	if !PublisherKey(v).VerifySignature(attestationBytes(chainID, *a), a.Signature) {
 		return nil, nil, errors.New("the attestation is not signed with the validator's publisher key")
 	}
 	return a, v, nil

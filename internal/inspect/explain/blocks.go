@@ -10,6 +10,7 @@ import (
 	cmttypes "github.com/cometbft/cometbft/types"
 
 	"github.com/fairbind/fairbind/authz"
+	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/fairmempool"
 	"github.com/fairbind/fairbind/internal/attest/wire"
 	pb "github.com/fairbind/fairbind/proto/fairmempool/v1"
@@ -33,11 +34,13 @@ type block struct {
 
 type waiting struct {
 	*authz.Command
-	item      *fairmempool.Command
+	item *fairmempool.Command
+	// published is 0 for a direct command.
 	published int64
 }
 
-// A round is the waiting list before one block, and what its reports said.
+// A round is the waiting list before one block and then its direct commands, and
+// what its reports said.
 type round struct {
 	height int64
 	line   []waiting
@@ -45,6 +48,7 @@ type round struct {
 	// not carry its report.
 	validators []*cmttypes.Validator
 	reports    []fairmempool.Report
+	abstained  []bool
 	ordering   fairmempool.Ordering
 	executed   int
 }
@@ -91,6 +95,11 @@ func (r *reader) round(ctx context.Context, height int64) (*round, error) {
 		return nil, err
 	}
 	out := &round{height: height, validators: before.validators, reports: make([]fairmempool.Report, len(before.validators)), executed: len(b.executed)}
+	out.abstained = make([]bool, len(out.reports))
+	var ids []string
+	for _, tx := range b.executed {
+		ids = append(ids, string(cmttypes.Tx(tx).Hash()))
+	}
 	// Correct validators outweigh the rest, so theirs is the commonest length.
 	lengths, length := map[int]int64{}, 0
 	var total int64
@@ -100,8 +109,16 @@ func (r *reader) round(ctx context.Context, height int64) (*round, error) {
 		if at < 0 {
 			continue
 		}
-		encoded := b.envelope.Reports[at].Report
-		out.reports[i], _ = before.version.DecodeReport(encoded, len(encoded)) // it abstains on an error
+		signed, version := b.envelope.Reports[at], before.version
+		if signed.Late {
+			version = b.version
+		}
+		encoded, err := fairmempool.Expand(signed, ids, config.MaxPlaces)
+		if err != nil {
+			return nil, fmt.Errorf("block %d: %w", height, err)
+		}
+		out.reports[i], err = version.DecodeReport(encoded, len(encoded))
+		out.abstained[i] = err != nil
 		out.reports[i].Power = v.VotingPower
 		n := len(out.reports[i].Arrivals)
 		if lengths[n] += v.VotingPower; lengths[n] > lengths[length] {
@@ -111,13 +128,41 @@ func (r *reader) round(ctx context.Context, height int64) (*round, error) {
 	if out.line, err = r.lineBefore(ctx, height, length); err != nil {
 		return nil, err
 	}
-	items := make([]*fairmempool.Command, len(out.line))
-	for i, w := range out.line {
-		items[i] = w.item
+	if err := out.order(total, b.executed); err != nil {
+		return nil, fmt.Errorf("block %d: %w", height, err)
 	}
-	out.ordering = fairmempool.Order(total, items, out.reports)
 	r.rounds[height] = out
 	return out, nil
+}
+
+// order adds the direct commands to the waiting list, and applies the rule.
+func (r *round) order(total int64, executed [][]byte) error {
+	var items []*fairmempool.Command
+	waits := map[string]bool{}
+	for _, w := range r.line {
+		items, waits[string(w.Tx)] = append(items, w.item), true
+	}
+	length := len(items)
+	for _, tx := range executed {
+		if waits[string(tx)] {
+			continue
+		}
+		c, err := authz.Parse(tx)
+		if err != nil {
+			return err
+		}
+		r.line = append(r.line, waiting{c, itemOf(c), 0})
+		items = append(items, r.line[len(items)].item)
+	}
+	for i, report := range r.reports {
+		// In a valid block, a report that lacks a direct command is over the chain's limits.
+		on, named := report.On(items[length:])
+		if r.reports[i] = on; r.abstained[i] || !named || report.Abstains(items[:length]) {
+			r.reports[i] = fairmempool.Report{Power: report.Power}
+		}
+	}
+	r.ordering = fairmempool.Order(total, items, r.reports)
+	return nil
 }
 
 // lineBefore walks back until it has found all the commands that wait.

@@ -30,8 +30,10 @@ type Race struct {
 	Tx      client.ID     `json:"tx"`
 	Outcome authz.Outcome `json:"outcome"`
 	Height  int64         `json:"height"`
-	// Published is the height from which the command waited.
+	// Published is the height from which the command waited. A direct command did
+	// not wait, and has its own height here.
 	Published int64  `json:"published"`
+	Direct    bool   `json:"direct"`
 	Reason    string `json:"reason"`
 	// Commands are in order of execution, and include the one asked about.
 	Commands []Command `json:"commands"`
@@ -107,7 +109,7 @@ func Explain(ctx context.Context, source Source, facts Facts, id client.ID) (*Ra
 	if err != nil {
 		return nil, err
 	}
-	race := &Race{Tx: id, Outcome: authz.Outcome(verdict.GetVerdict().GetOutcome()), Height: verdict.Height, Published: self.published}
+	race := &Race{Tx: id, Outcome: authz.Outcome(verdict.GetVerdict().GetOutcome()), Height: verdict.Height, Published: cmp.Or(self.published, verdict.Height), Direct: self.published == 0}
 	field, err := r.nearbyRivals(ctx, self)
 	if err != nil {
 		return nil, err
@@ -241,7 +243,7 @@ func accounts(field []runner, commands []Command) []Validator {
 
 func (r *reader) waits(ctx context.Context, self runner) ([]Wait, error) {
 	waits := []Wait{}
-	for height := max(self.published+1, self.round.height-maxWaits); height < self.round.height; height++ {
+	for height := max(self.published+1, self.round.height-maxWaits); self.published > 0 && height < self.round.height; height++ {
 		round, err := r.round(ctx, height)
 		if err != nil {
 			return nil, err

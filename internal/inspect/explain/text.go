@@ -53,7 +53,11 @@ func (v Validator) Note() string {
 func (r *Race) String() string {
 	var out strings.Builder
 	self := r.Self()
-	fmt.Fprintf(&out, "%s: %s %s, published in block %d, executed in block %d\n%s\n\n", r.Outcome, self.Command, self.Label, r.Published, r.Height, r.Reason)
+	path := fmt.Sprintf("published in block %d, executed", r.Published)
+	if r.Direct {
+		path = "executed directly"
+	}
+	fmt.Fprintf(&out, "%s: %s %s, %s in block %d\n%s\n\n", r.Outcome, self.Command, self.Label, path, r.Height, r.Reason)
 	for _, c := range r.Commands {
 		mark, command := " ", c.Command
 		if c.Tx == r.Tx {

@@ -27,7 +27,7 @@ const _ = proto.GoGoProtoPackageIsVersion3 // please upgrade the proto package
 
 // Envelope is transaction 0 of every block that is not empty.
 type Envelope struct {
-	// The previous height's signed vote extensions, in any order.
+	// At most one for each validator of the previous height, in any order.
 	Reports []*SignedReport `protobuf:"bytes,1,rep,name=reports,proto3" json:"reports,omitempty"`
 	// The commands that this block adds to the waiting list.
 	Published [][]byte `protobuf:"bytes,2,rep,name=published,proto3" json:"published,omitempty"`
@@ -98,13 +98,20 @@ func (m *Envelope) GetVersion() uint32 {
 	return 0
 }
 
-// SignedReport is a vote extension with its validator's signature.
+// SignedReport is a vote extension, or a late report, with its signature.
 type SignedReport struct {
 	// The validator's 20-byte address.
 	Validator []byte `protobuf:"bytes,1,opt,name=validator,proto3" json:"validator,omitempty"`
 	// An encoded Report. Anything else abstains.
 	Report    []byte `protobuf:"bytes,2,opt,name=report,proto3" json:"report,omitempty"`
 	Signature []byte `protobuf:"bytes,3,opt,name=signature,proto3" json:"signature,omitempty"`
+	// It was made after the previous block was committed, and is signed with the
+	// publisher key.
+	Late bool `protobuf:"varint,4,opt,name=late,proto3" json:"late,omitempty"`
+	// If present, a uvarint for each command that the report names: the index of
+	// that transaction in the block, or 0 for the next id that is left in the
+	// report. The signature is over the report with all its ids.
+	Positions []byte `protobuf:"bytes,5,opt,name=positions,proto3" json:"positions,omitempty"`
 }
 
 func (m *SignedReport) Reset()         { *m = SignedReport{} }
@@ -161,23 +168,99 @@ func (m *SignedReport) GetSignature() []byte {
 	return nil
 }
 
-// Report says when each waiting command reached one validator.
+func (m *SignedReport) GetLate() bool {
+	if m != nil {
+		return m.Late
+	}
+	return false
+}
+
+func (m *SignedReport) GetPositions() []byte {
+	if m != nil {
+		return m.Positions
+	}
+	return nil
+}
+
+// LateReport is what validators send each other between two blocks.
+type LateReport struct {
+	// The block that may carry it.
+	Height int64         `protobuf:"varint,1,opt,name=height,proto3" json:"height,omitempty"`
+	Report *SignedReport `protobuf:"bytes,2,opt,name=report,proto3" json:"report,omitempty"`
+}
+
+func (m *LateReport) Reset()         { *m = LateReport{} }
+func (m *LateReport) String() string { return proto.CompactTextString(m) }
+func (*LateReport) ProtoMessage()    {}
+func (*LateReport) Descriptor() ([]byte, []int) {
+	return fileDescriptor_49f7964c28278a4f, []int{2}
+}
+func (m *LateReport) XXX_Unmarshal(b []byte) error {
+	return m.Unmarshal(b)
+}
+func (m *LateReport) XXX_Marshal(b []byte, deterministic bool) ([]byte, error) {
+	if deterministic {
+		return xxx_messageInfo_LateReport.Marshal(b, m, deterministic)
+	} else {
+		b = b[:cap(b)]
+		n, err := m.MarshalToSizedBuffer(b)
+		if err != nil {
+			return nil, err
+		}
+		return b[:n], nil
+	}
+}
+func (m *LateReport) XXX_Merge(src proto.Message) {
+	xxx_messageInfo_LateReport.Merge(m, src)
+}
+func (m *LateReport) XXX_Size() int {
+	return m.Size()
+}
+func (m *LateReport) XXX_DiscardUnknown() {
+	xxx_messageInfo_LateReport.DiscardUnknown(m)
+}
+
+var xxx_messageInfo_LateReport proto.InternalMessageInfo
+
+func (m *LateReport) GetHeight() int64 {
+	if m != nil {
+		return m.Height
+	}
+	return 0
+}
+
+func (m *LateReport) GetReport() *SignedReport {
+	if m != nil {
+		return m.Report
+	}
+	return nil
+}
+
+// Report says when each waiting or named command reached one validator.
 type Report struct {
-	// Microseconds since the Unix epoch, in the waiting list's order, each as
-	// the difference from the one before (the first from zero), modulo 2^64.
+	// Microseconds since the Unix epoch, for the waiting list and then the named
+	// commands, each as the difference from the one before (the first from zero),
+	// modulo 2^64.
 	Deltas []int64 `protobuf:"zigzag64,1,rep,packed,name=deltas,proto3" json:"deltas,omitempty"`
 	// Bit i%8 of byte i/8 is command i's held bit. Trailing zero bytes are cut.
 	Held []byte `protobuf:"bytes,2,opt,name=held,proto3" json:"held,omitempty"`
 	// From version 2 on: the validator's clock or, if it is earlier, the stamp of
 	// its oldest unpublished command that must meet a deadline.
 	Through int64 `protobuf:"varint,3,opt,name=through,proto3" json:"through,omitempty"`
+	// From version 2 on: the ids of its oldest unpublished commands, joined.
+	Named []byte `protobuf:"bytes,4,opt,name=named,proto3" json:"named,omitempty"`
+	// In place of held if anything is named: a uvarint for each stamp. It is the
+	// position among the named, from 1, of the latest unpublished rival that came
+	// before that command; one more than their number if such a rival is not named;
+	// and 0 if there is none.
+	Behind []byte `protobuf:"bytes,5,opt,name=behind,proto3" json:"behind,omitempty"`
 }
 
 func (m *Report) Reset()         { *m = Report{} }
 func (m *Report) String() string { return proto.CompactTextString(m) }
 func (*Report) ProtoMessage()    {}
 func (*Report) Descriptor() ([]byte, []int) {
-	return fileDescriptor_49f7964c28278a4f, []int{2}
+	return fileDescriptor_49f7964c28278a4f, []int{3}
 }
 func (m *Report) XXX_Unmarshal(b []byte) error {
 	return m.Unmarshal(b)
@@ -227,35 +310,55 @@ func (m *Report) GetThrough() int64 {
 	return 0
 }
 
+func (m *Report) GetNamed() []byte {
+	if m != nil {
+		return m.Named
+	}
+	return nil
+}
+
+func (m *Report) GetBehind() []byte {
+	if m != nil {
+		return m.Behind
+	}
+	return nil
+}
+
 func init() {
 	proto.RegisterType((*Envelope)(nil), "fairmempool.v1.Envelope")
 	proto.RegisterType((*SignedReport)(nil), "fairmempool.v1.SignedReport")
+	proto.RegisterType((*LateReport)(nil), "fairmempool.v1.LateReport")
 	proto.RegisterType((*Report)(nil), "fairmempool.v1.Report")
 }
 
 func init() { proto.RegisterFile("fairmempool/v1/fairmempool.proto", fileDescriptor_49f7964c28278a4f) }
 
 var fileDescriptor_49f7964c28278a4f = []byte{
-	// 304 bytes of a gzipped FileDescriptorProto
-	0x1f, 0x8b, 0x08, 0x00, 0x00, 0x00, 0x00, 0x00, 0x02, 0xff, 0x7c, 0x91, 0xb1, 0x4e, 0xf3, 0x30,
-	0x14, 0x85, 0xeb, 0xe6, 0x57, 0xfa, 0x63, 0x0a, 0x48, 0x1e, 0x2a, 0x0f, 0x95, 0x15, 0x75, 0xea,
-	0x94, 0x2a, 0x20, 0xb1, 0x30, 0x20, 0x21, 0xb1, 0x32, 0x98, 0x09, 0xb6, 0x04, 0x9b, 0xc4, 0x92,
-	0x13, 0x47, 0x8e, 0xe3, 0xe7, 0x60, 0xe4, 0x91, 0x18, 0x3b, 0x32, 0xa2, 0xe4, 0x45, 0x50, 0x9c,
-	0xa4, 0x4d, 0x17, 0x36, 0x7f, 0xe7, 0x1e, 0x9d, 0x7b, 0xad, 0x03, 0x83, 0xf7, 0x58, 0xe8, 0x9c,
-	0xe7, 0xa5, 0x52, 0x72, 0x67, 0xa3, 0xdd, 0x04, 0xc3, 0x52, 0x2b, 0xa3, 0xd0, 0xe5, 0x54, 0xb2,
-	0xd1, 0xe6, 0x13, 0xc0, 0xff, 0x8f, 0x85, 0xe5, 0x52, 0x95, 0x1c, 0xdd, 0xc2, 0x85, 0xe6, 0xa5,
-	0xd2, 0xa6, 0xc2, 0x20, 0xf0, 0xb6, 0xe7, 0xd7, 0xeb, 0xf0, 0xd4, 0x1e, 0x3e, 0x8b, 0xb4, 0xe0,
-	0x8c, 0x3a, 0x13, 0x1d, 0xcd, 0x68, 0x0d, 0xcf, 0xca, 0x3a, 0x91, 0xa2, 0xca, 0x38, 0xc3, 0xf3,
-	0xc0, 0xdb, 0x2e, 0xe9, 0x51, 0xe8, 0xa6, 0x95, 0x48, 0x8b, 0xd8, 0xd4, 0x9a, 0x63, 0x2f, 0x00,
-	0xdd, 0xf4, 0x20, 0x20, 0x0c, 0x17, 0x96, 0xeb, 0x4a, 0xa8, 0x02, 0x5f, 0x05, 0x60, 0x7b, 0x41,
-	0x47, 0xdc, 0x24, 0x70, 0x39, 0x5d, 0xd7, 0xe5, 0xd8, 0x58, 0x0a, 0x16, 0x1b, 0xa5, 0x31, 0xe8,
-	0x73, 0x0e, 0x02, 0x5a, 0x41, 0xbf, 0x3f, 0x07, 0xcf, 0xdd, 0x68, 0xa0, 0xbf, 0xb7, 0x6f, 0x9e,
-	0xa0, 0x3f, 0xa4, 0xaf, 0xa0, 0xcf, 0xb8, 0x34, 0x71, 0xff, 0x75, 0x44, 0x07, 0x42, 0x08, 0xfe,
-	0xcb, 0xb8, 0x64, 0x43, 0xaa, 0x7b, 0x77, 0x37, 0x9b, 0x4c, 0xab, 0x3a, 0xcd, 0x5c, 0xa2, 0x47,
-	0x47, 0x7c, 0x78, 0xf9, 0x6a, 0x08, 0xd8, 0x37, 0x04, 0xfc, 0x34, 0x04, 0x7c, 0xb4, 0x64, 0xb6,
-	0x6f, 0xc9, 0xec, 0xbb, 0x25, 0xb3, 0xd7, 0xfb, 0x54, 0x98, 0xac, 0x4e, 0xc2, 0x37, 0x95, 0xbb,
-	0x5a, 0x12, 0x51, 0xb0, 0xe3, 0xc3, 0x95, 0xb3, 0x3b, 0x6d, 0xef, 0x6e, 0x82, 0x36, 0x4a, 0x7c,
-	0xe7, 0xb9, 0xf9, 0x0d, 0x00, 0x00, 0xff, 0xff, 0x24, 0xde, 0x16, 0xf7, 0xe4, 0x01, 0x00, 0x00,
+	// 380 bytes of a gzipped FileDescriptorProto
+	0x1f, 0x8b, 0x08, 0x00, 0x00, 0x00, 0x00, 0x00, 0x02, 0xff, 0x84, 0x52, 0xb1, 0xae, 0xd3, 0x30,
+	0x14, 0xad, 0x9b, 0x36, 0x2d, 0xa6, 0x80, 0x64, 0xa1, 0xca, 0x43, 0x15, 0x45, 0x99, 0x32, 0xa5,
+	0x2a, 0x20, 0x16, 0x06, 0x24, 0x24, 0x36, 0x26, 0x33, 0xd1, 0xcd, 0xc1, 0x26, 0xb6, 0x94, 0xd8,
+	0x91, 0xe3, 0x64, 0xe2, 0x23, 0x18, 0x18, 0xde, 0x27, 0xbd, 0xb1, 0xe3, 0x1b, 0x9f, 0xda, 0x1f,
+	0x79, 0x8a, 0xe3, 0xb6, 0xe9, 0xd4, 0xed, 0x9e, 0x73, 0x4f, 0xae, 0xcf, 0xb9, 0xb9, 0x30, 0xfe,
+	0x43, 0xa5, 0xa9, 0x78, 0x55, 0x6b, 0x5d, 0x6e, 0xbb, 0xdd, 0x76, 0x04, 0xb3, 0xda, 0x68, 0xab,
+	0xd1, 0xdb, 0x31, 0xd5, 0xed, 0x92, 0x07, 0x00, 0x97, 0xdf, 0x55, 0xc7, 0x4b, 0x5d, 0x73, 0xf4,
+	0x19, 0x2e, 0x0c, 0xaf, 0xb5, 0xb1, 0x0d, 0x06, 0x71, 0x90, 0xbe, 0xfe, 0xb0, 0xc9, 0x6e, 0xe5,
+	0xd9, 0x4f, 0x59, 0x28, 0xce, 0x88, 0x13, 0x91, 0xb3, 0x18, 0x6d, 0xe0, 0xab, 0xba, 0xcd, 0x4b,
+	0xd9, 0x08, 0xce, 0xf0, 0x34, 0x0e, 0xd2, 0x15, 0xb9, 0x12, 0x7d, 0xb7, 0x91, 0x85, 0xa2, 0xb6,
+	0x35, 0x1c, 0x07, 0x31, 0xe8, 0xbb, 0x17, 0x02, 0x61, 0xb8, 0xe8, 0xb8, 0x69, 0xa4, 0x56, 0xf8,
+	0x5d, 0x0c, 0xd2, 0x37, 0xe4, 0x0c, 0x93, 0xff, 0x00, 0xae, 0xc6, 0xef, 0xf5, 0x83, 0x3a, 0x5a,
+	0x4a, 0x46, 0xad, 0x36, 0x18, 0x0c, 0x83, 0x2e, 0x04, 0x5a, 0xc3, 0x70, 0xf0, 0x83, 0xa7, 0xae,
+	0xe5, 0xd1, 0x9d, 0xe7, 0x11, 0x9c, 0x95, 0xd4, 0x72, 0x3c, 0x8b, 0x41, 0xba, 0x24, 0xae, 0x76,
+	0x71, 0x74, 0x23, 0xad, 0xd4, 0xaa, 0xc1, 0xf3, 0xe1, 0x8b, 0x0b, 0x91, 0xec, 0x21, 0xfc, 0x41,
+	0x2d, 0xf7, 0x9e, 0xd6, 0x30, 0x14, 0x5c, 0x16, 0xc2, 0x3a, 0x43, 0x01, 0xf1, 0x08, 0x7d, 0xba,
+	0x71, 0x73, 0x6f, 0x93, 0x5e, 0x9b, 0xfc, 0x85, 0xe1, 0x75, 0x2e, 0xe3, 0xa5, 0xa5, 0xc3, 0x9f,
+	0x40, 0xc4, 0xa3, 0xde, 0xaf, 0xe0, 0x25, 0xf3, 0x19, 0x5d, 0xdd, 0xaf, 0xd0, 0x0a, 0xa3, 0xdb,
+	0x42, 0xb8, 0x7c, 0x01, 0x39, 0x43, 0xf4, 0x1e, 0xce, 0x15, 0xad, 0x38, 0x73, 0xf1, 0x56, 0x64,
+	0x00, 0xfd, 0xec, 0x9c, 0x0b, 0xa9, 0x98, 0x0f, 0xe7, 0xd1, 0xb7, 0x5f, 0x8f, 0xc7, 0x08, 0x1c,
+	0x8e, 0x11, 0x78, 0x3e, 0x46, 0xe0, 0xdf, 0x29, 0x9a, 0x1c, 0x4e, 0xd1, 0xe4, 0xe9, 0x14, 0x4d,
+	0xf6, 0x5f, 0x0b, 0x69, 0x45, 0x9b, 0x67, 0xbf, 0x75, 0xe5, 0x6e, 0x2a, 0x97, 0x8a, 0x5d, 0x0b,
+	0x77, 0x59, 0xdb, 0xdb, 0xd3, 0xfb, 0x32, 0x82, 0xdd, 0x2e, 0x0f, 0x9d, 0xe6, 0xe3, 0x4b, 0x00,
+	0x00, 0x00, 0xff, 0xff, 0x6a, 0x40, 0x55, 0x41, 0xa1, 0x02, 0x00, 0x00,
 }
 
 func (m *Envelope) Marshal() (dAtA []byte, err error) {
@@ -336,6 +439,23 @@ func (m *SignedReport) MarshalToSizedBuffer(dAtA []byte) (int, error) {
 	_ = i
 	var l int
 	_ = l
+	if len(m.Positions) > 0 {
+		i -= len(m.Positions)
+		copy(dAtA[i:], m.Positions)
+		i = encodeVarintFairmempool(dAtA, i, uint64(len(m.Positions)))
+		i--
+		dAtA[i] = 0x2a
+	}
+	if m.Late {
+		i--
+		if m.Late {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x20
+	}
 	if len(m.Signature) > 0 {
 		i -= len(m.Signature)
 		copy(dAtA[i:], m.Signature)
@@ -360,6 +480,46 @@ func (m *SignedReport) MarshalToSizedBuffer(dAtA []byte) (int, error) {
 	return len(dAtA) - i, nil
 }
 
+func (m *LateReport) Marshal() (dAtA []byte, err error) {
+	size := m.Size()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBuffer(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *LateReport) MarshalTo(dAtA []byte) (int, error) {
+	size := m.Size()
+	return m.MarshalToSizedBuffer(dAtA[:size])
+}
+
+func (m *LateReport) MarshalToSizedBuffer(dAtA []byte) (int, error) {
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.Report != nil {
+		{
+			size, err := m.Report.MarshalToSizedBuffer(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = encodeVarintFairmempool(dAtA, i, uint64(size))
+		}
+		i--
+		dAtA[i] = 0x12
+	}
+	if m.Height != 0 {
+		i = encodeVarintFairmempool(dAtA, i, uint64(m.Height))
+		i--
+		dAtA[i] = 0x8
+	}
+	return len(dAtA) - i, nil
+}
+
 func (m *Report) Marshal() (dAtA []byte, err error) {
 	size := m.Size()
 	dAtA = make([]byte, size)
@@ -380,6 +540,20 @@ func (m *Report) MarshalToSizedBuffer(dAtA []byte) (int, error) {
 	_ = i
 	var l int
 	_ = l
+	if len(m.Behind) > 0 {
+		i -= len(m.Behind)
+		copy(dAtA[i:], m.Behind)
+		i = encodeVarintFairmempool(dAtA, i, uint64(len(m.Behind)))
+		i--
+		dAtA[i] = 0x2a
+	}
+	if len(m.Named) > 0 {
+		i -= len(m.Named)
+		copy(dAtA[i:], m.Named)
+		i = encodeVarintFairmempool(dAtA, i, uint64(len(m.Named)))
+		i--
+		dAtA[i] = 0x22
+	}
 	if m.Through != 0 {
 		i = encodeVarintFairmempool(dAtA, i, uint64(m.Through))
 		i--
@@ -393,21 +567,21 @@ func (m *Report) MarshalToSizedBuffer(dAtA []byte) (int, error) {
 		dAtA[i] = 0x12
 	}
 	if len(m.Deltas) > 0 {
-		var j1 int
-		dAtA3 := make([]byte, len(m.Deltas)*10)
+		var j2 int
+		dAtA4 := make([]byte, len(m.Deltas)*10)
 		for _, num := range m.Deltas {
-			x2 := (uint64(num) << 1) ^ uint64((num >> 63))
-			for x2 >= 1<<7 {
-				dAtA3[j1] = uint8(uint64(x2)&0x7f | 0x80)
-				j1++
-				x2 >>= 7
+			x3 := (uint64(num) << 1) ^ uint64((num >> 63))
+			for x3 >= 1<<7 {
+				dAtA4[j2] = uint8(uint64(x3)&0x7f | 0x80)
+				j2++
+				x3 >>= 7
 			}
-			dAtA3[j1] = uint8(x2)
-			j1++
+			dAtA4[j2] = uint8(x3)
+			j2++
 		}
-		i -= j1
-		copy(dAtA[i:], dAtA3[:j1])
-		i = encodeVarintFairmempool(dAtA, i, uint64(j1))
+		i -= j2
+		copy(dAtA[i:], dAtA4[:j2])
+		i = encodeVarintFairmempool(dAtA, i, uint64(j2))
 		i--
 		dAtA[i] = 0xa
 	}
@@ -471,6 +645,29 @@ func (m *SignedReport) Size() (n int) {
 	if l > 0 {
 		n += 1 + l + sovFairmempool(uint64(l))
 	}
+	if m.Late {
+		n += 2
+	}
+	l = len(m.Positions)
+	if l > 0 {
+		n += 1 + l + sovFairmempool(uint64(l))
+	}
+	return n
+}
+
+func (m *LateReport) Size() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	if m.Height != 0 {
+		n += 1 + sovFairmempool(uint64(m.Height))
+	}
+	if m.Report != nil {
+		l = m.Report.Size()
+		n += 1 + l + sovFairmempool(uint64(l))
+	}
 	return n
 }
 
@@ -493,6 +690,14 @@ func (m *Report) Size() (n int) {
 	}
 	if m.Through != 0 {
 		n += 1 + sovFairmempool(uint64(m.Through))
+	}
+	l = len(m.Named)
+	if l > 0 {
+		n += 1 + l + sovFairmempool(uint64(l))
+	}
+	l = len(m.Behind)
+	if l > 0 {
+		n += 1 + l + sovFairmempool(uint64(l))
 	}
 	return n
 }
@@ -803,6 +1008,165 @@ func (m *SignedReport) Unmarshal(dAtA []byte) error {
 				m.Signature = []byte{}
 			}
 			iNdEx = postIndex
+		case 4:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Late", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFairmempool
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Late = bool(v != 0)
+		case 5:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Positions", wireType)
+			}
+			var byteLen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFairmempool
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				byteLen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if byteLen < 0 {
+				return ErrInvalidLengthFairmempool
+			}
+			postIndex := iNdEx + byteLen
+			if postIndex < 0 {
+				return ErrInvalidLengthFairmempool
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Positions = append(m.Positions[:0], dAtA[iNdEx:postIndex]...)
+			if m.Positions == nil {
+				m.Positions = []byte{}
+			}
+			iNdEx = postIndex
+		default:
+			iNdEx = preIndex
+			skippy, err := skipFairmempool(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return ErrInvalidLengthFairmempool
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *LateReport) Unmarshal(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		for shift := uint(0); ; shift += 7 {
+			if shift >= 64 {
+				return ErrIntOverflowFairmempool
+			}
+			if iNdEx >= l {
+				return io.ErrUnexpectedEOF
+			}
+			b := dAtA[iNdEx]
+			iNdEx++
+			wire |= uint64(b&0x7F) << shift
+			if b < 0x80 {
+				break
+			}
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: LateReport: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: LateReport: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Height", wireType)
+			}
+			m.Height = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFairmempool
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Height |= int64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 2:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Report", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFairmempool
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthFairmempool
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthFairmempool
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Report == nil {
+				m.Report = &SignedReport{}
+			}
+			if err := m.Report.Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := skipFairmempool(dAtA[iNdEx:])
@@ -984,6 +1348,74 @@ func (m *Report) Unmarshal(dAtA []byte) error {
 					break
 				}
 			}
+		case 4:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Named", wireType)
+			}
+			var byteLen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFairmempool
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				byteLen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if byteLen < 0 {
+				return ErrInvalidLengthFairmempool
+			}
+			postIndex := iNdEx + byteLen
+			if postIndex < 0 {
+				return ErrInvalidLengthFairmempool
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Named = append(m.Named[:0], dAtA[iNdEx:postIndex]...)
+			if m.Named == nil {
+				m.Named = []byte{}
+			}
+			iNdEx = postIndex
+		case 5:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Behind", wireType)
+			}
+			var byteLen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFairmempool
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				byteLen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if byteLen < 0 {
+				return ErrInvalidLengthFairmempool
+			}
+			postIndex := iNdEx + byteLen
+			if postIndex < 0 {
+				return ErrInvalidLengthFairmempool
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Behind = append(m.Behind[:0], dAtA[iNdEx:postIndex]...)
+			if m.Behind == nil {
+				m.Behind = []byte{}
+			}
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := skipFairmempool(dAtA[iNdEx:])
