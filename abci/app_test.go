@@ -123,8 +123,8 @@ func TestAnUpdateKeepsItsPlaceAmongReserves(t *testing.T) {
 	net.Send(late)
 	net.Send(revoke, net.Nodes[0])
 	net.Step(net.Nodes[0])
-	wantExecuted(t, net.Step(net.Nodes[1]))
-	wantExecuted(t, net.Step(net.Nodes[2]), early, revoke, late)
+	wantExecuted(t, net.Step(net.Nodes[0]))
+	wantExecuted(t, net.Step(net.Nodes[1]), early, revoke, late)
 	want(t, net, early, authz.Reserved)
 	want(t, net, late, authz.StaleWitness)
 }

@@ -33,6 +33,7 @@ func holding(t *testing.T) (*abcitest.Net, *abcitest.Policy, *authz.Command) {
 func censor(net *abcitest.Net, lie func(*fairmempool.Report), publish ...[]byte) {
 	cheat := net.Nodes[3]
 	b := cheat.Propose(net.LastCommit())
+	// The cheat has been sent nothing, and so has nothing direct.
 	envelope, executed := testnet.SplitBlock(b.Txs)
 	b.Txs = append([][]byte{cheat.Envelope(b.Height, &fairpb.Envelope{Version: 1, Reports: envelope.GetReports(), Published: publish})}, executed...)
 	votes := []abcitypes.ExtendedVoteInfo{net.Nodes[0].Extend(b, 0), net.Nodes[1].Extend(b, 0)}
@@ -51,7 +52,7 @@ func farFuture(r *fairmempool.Report) {
 func TestATimelyUseSucceedsWhateverAProposerDoes(t *testing.T) {
 	for name, play := range map[string]func(net *abcitest.Net, use, rival *authz.Command){
 		"a slow empty block after it is published": func(net *abcitest.Net, use, rival *authz.Command) {
-			net.Send(use)
+			net.Send(use, net.Nodes[:3]...)
 			net.Step(net.Nodes[0])
 			net.Advance(5 * time.Second)
 			b := net.Nodes[3].Propose(net.LastCommit())
@@ -60,7 +61,7 @@ func TestATimelyUseSucceedsWhateverAProposerDoes(t *testing.T) {
 			net.Send(rival)
 		},
 		"an hour of censorship": func(net *abcitest.Net, use, rival *authz.Command) {
-			net.Send(use)
+			net.Send(use, net.Nodes[:3]...)
 			for range 6 {
 				net.Advance(10 * time.Minute)
 				censor(net, farFuture)
@@ -71,7 +72,7 @@ func TestATimelyUseSucceedsWhateverAProposerDoes(t *testing.T) {
 		// past the deadline.
 		"a rival that one validator saw sooner": func(net *abcitest.Net, use, rival *authz.Command) {
 			net.Send(rival, net.Nodes[0])
-			net.Send(use)
+			net.Send(use, net.Nodes[:3]...)
 			net.Advance(5 * time.Second)
 			censor(net, farFuture, rival.Tx)
 			censor(net, farFuture)
@@ -92,8 +93,8 @@ func TestALiarCannotKeepAHoldAlive(t *testing.T) {
 	net, p, reserve := holding(t)
 	net.Advance(2100 * time.Millisecond)
 	late, rival := p.Use("alice", reserve), p.Reserve("bob", unit)
-	net.Send(late)
-	net.Send(rival)
+	net.Send(late, net.Nodes[:3]...)
+	net.Send(rival, net.Nodes[:3]...)
 	censor(net, func(r *fairmempool.Report) { r.Arrivals, r.Through = make([]int64, len(r.Arrivals)), 0 }, late.Tx, rival.Tx)
 	net.Settle()
 	want(t, net, late, authz.Expired)

@@ -2,7 +2,9 @@
 //
 // A Client sends each command to all validators at once, retries with the same
 // bytes, and waits for the verdict. It believes a verdict, a refusal included,
-// only with a proof under a header that its trusted validators signed.
+// only with a proof under a header that its trusted validators signed, or with
+// Config.Early under their confirmations. Concurrent calls share one connection
+// to each node, and each check of signatures.
 //
 // Refusals and timeouts are results, not errors: look at Result.Outcome. An
 // error means that nothing was sent.
@@ -19,10 +21,12 @@ import (
 
 	cmttypes "github.com/cometbft/cometbft/types"
 	lru "github.com/hashicorp/golang-lru/v2"
+	"golang.org/x/sync/singleflight"
 
 	"github.com/fairbind/fairbind/internal/attest/proof"
 	"github.com/fairbind/fairbind/internal/attest/wire"
 	"github.com/fairbind/fairbind/internal/base/tomlfile"
+	"github.com/fairbind/fairbind/internal/remote/links"
 	"github.com/fairbind/fairbind/internal/remote/rpc"
 )
 
@@ -45,6 +49,10 @@ type Config struct {
 	SendTo []string `mapstructure:"send_to"`
 	// Timeout bounds each call. Zero is 30 seconds.
 	Timeout time.Duration `mapstructure:"timeout"`
+	// Early takes a verdict on the signed word of more than two thirds of the
+	// validators, a block before a header proves it. Result.Receipt may then be
+	// early too; see Receipt.Early.
+	Early bool `mapstructure:"early"`
 }
 
 // LoadConfig reads client.toml in a Fairbind home. The environment overrides
@@ -88,11 +96,16 @@ type Client struct {
 	trust   proof.Trust
 	nodes   []node
 	timeout time.Duration
+	early   bool
 	http    *http.Client
 	// Of the listed nodes, enough must agree on what cannot be proved.
 	listed, enough int
 
-	known      knownSet
+	keeper        links.Keeper
+	streams       streams
+	confirmations confirmations
+	// verifying shares the check of a header that a stream has brought.
+	verifying  singleflight.Group
 	lineage    lineage
 	headers    *lru.Cache[int64, *header]
 	validators *lru.Cache[string, []*cmttypes.Validator]
@@ -115,7 +128,7 @@ func New(config Config) (*Client, error) {
 	case config.Timeout < 0:
 		return nil, fmt.Errorf("the timeout %s is negative", config.Timeout)
 	}
-	c := &Client{trust: trust, timeout: cmp.Or(config.Timeout, defaultTimeout), http: rpc.NewHTTPClient()}
+	c := &Client{trust: trust, timeout: cmp.Or(config.Timeout, defaultTimeout), early: config.Early, http: rpc.NewHTTPClient()}
 	c.headers, _ = lru.New[int64, *header](64) // fails only for size 0
 	c.validators, _ = lru.New[string, []*cmttypes.Validator](8)
 	for i, address := range slices.Concat(config.Nodes, config.SendTo) {
@@ -133,6 +146,9 @@ func New(config Config) (*Client, error) {
 		}
 		c.nodes[at].sendTo = !inNodes || len(config.SendTo) == 0
 	}
+	c.keeper.Fetch = c.Governance
+	c.streams.init(len(c.nodes))
+	c.confirmations.init(len(c.nodes))
 	c.enough = min(c.listed, max(2, c.listed/3+1))
 	return c, nil
 }
@@ -140,8 +156,11 @@ func New(config Config) (*Client, error) {
 // ChainID returns the id of the client's chain.
 func (c *Client) ChainID() string { return c.trust.ChainID }
 
-// Close drops the client's idle connections.
-func (c *Client) Close() { c.http.CloseIdleConnections() }
+// Close drops the client's idle connections and its streams. Calls in progress go on.
+func (c *Client) Close() {
+	c.streams.closeAll()
+	c.http.CloseIdleConnections()
+}
 
 // An ID is a 32-byte hash, such as a command's id. It prints as CometBFT prints
 // a tx hash.

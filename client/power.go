@@ -4,43 +4,10 @@ import (
 	"cmp"
 	"context"
 	"slices"
-	"sync"
-	"time"
 
 	"github.com/fairbind/fairbind/internal/attest/proof"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
-
-// setLife is how long a proven validator set is taken to be the current one.
-const setLife = 10 * time.Second
-
-// knownSet is the latest validator set that a client has proved.
-type knownSet struct {
-	mu  sync.Mutex
-	set *pb.Governance
-	at  time.Time
-}
-
-// validatorSet returns the validators, with their powers and publisher keys.
-func (c *Client) validatorSet(ctx context.Context) (*pb.Governance, error) {
-	k := &c.known
-	k.mu.Lock()
-	set, fresh := k.set, time.Since(k.at) < setLife
-	k.mu.Unlock()
-	if fresh {
-		return set, nil
-	}
-	set, err := c.Governance(ctx)
-	if err != nil {
-		return nil, err
-	}
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	if k.at = time.Now(); set.Sequence >= k.set.GetSequence() {
-		k.set = set
-	}
-	return k.set, nil
-}
 
 // A denial is a node's word that a command has no verdict, at a height where a
 // proven fact rules out any later success.
@@ -53,7 +20,7 @@ type denial struct {
 // deny asks a node that has refused a command to sign for that. The denial is
 // nil if the node says that there is a verdict after all.
 func (c *Client) deny(ctx context.Context, n node, id []byte, height int64) (*denial, error) {
-	set, err := c.validatorSet(ctx)
+	set, err := c.keeper.Await(ctx, 0)
 	if err != nil {
 		return nil, err
 	}

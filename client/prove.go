@@ -25,11 +25,13 @@ type proven struct {
 	receipt *Receipt
 }
 
-// header is a signed header that has been verified and is trusted.
+// header vouches for an app hash: a signed header that has been verified and is
+// trusted, or else confirmations.
 type header struct {
-	signed  *pb.SignedHeader
-	links   []*pb.SignedHeader
-	appHash []byte
+	signed        *pb.SignedHeader
+	links         []*pb.SignedHeader
+	confirmations []*pb.Confirmation
+	appHash       []byte
 }
 
 // fact asks one node for a fact and verifies the answer.
@@ -57,11 +59,23 @@ func (c *Client) query(ctx context.Context, n node, path, data string) (*proven,
 	if err != nil {
 		return nil, err
 	}
-	f := new(pb.Fact)
-	if err := wire.Decode(answer.Value, f); err != nil || authz.Key(f) != string(answer.Key) {
-		return nil, fmt.Errorf("fact %q is of a kind that this version does not know", answer.Key)
+	found, err := c.provenUnder(h, p, answer.Value)
+	if err == nil && found.receipt.Key != string(answer.Key) {
+		return nil, fmt.Errorf("the fact under %q is not of that key", answer.Key)
 	}
-	p.Header, p.Links = h.signed, h.links
+	return found, err
+}
+
+// provenUnder verifies an encoded fact, of which p has only the paths.
+func (c *Client) provenUnder(h *header, p *pb.Proof, value []byte) (*proven, error) {
+	f := new(pb.Fact)
+	if wire.Decode(value, f) != nil || authz.Key(f) == "" {
+		return nil, errors.New("the fact is of a kind that this version does not know")
+	}
+	if err := proof.CheckFact(p, authz.Key(f), value, h.appHash); err != nil {
+		return nil, err
+	}
+	p.Header, p.Links, p.Confirmations = h.signed, h.links, h.confirmations
 	return &proven{f, newReceipt(c.trust.ChainID, f, p)}, nil
 }
 
@@ -97,13 +111,18 @@ func (c *Client) header(ctx context.Context, n node, height int64) (*header, err
 		if err != nil {
 			return nil, err
 		}
-		h := &header{signed: signed, appHash: verified.AppHash}
-		if h.links, err = c.linksTo(ctx, n, verified.ValidatorsHash, height); err != nil {
-			return nil, err
-		}
-		c.headers.Add(height, h)
-		return h, nil
+		return c.trustHeader(ctx, n, signed, verified)
 	}
+}
+
+// trustHeader keeps a verified header, if it leads from the trusted validators.
+func (c *Client) trustHeader(ctx context.Context, n node, signed *pb.SignedHeader, verified *cmttypes.Header) (h *header, err error) {
+	h = &header{signed: signed, appHash: verified.AppHash}
+	if h.links, err = c.linksTo(ctx, n, verified.ValidatorsHash, verified.Height); err != nil {
+		return nil, err
+	}
+	c.headers.Add(verified.Height, h)
+	return h, nil
 }
 
 // signedHeader returns a header that its own validators signed.

@@ -93,6 +93,15 @@ func newReceipt(chainID string, f *pb.Fact, p *pb.Proof) *Receipt {
 	return r
 }
 
+// Early reports whether the receipt rests on confirmations, in place of a header.
+// Only a client with Config.Early returns such a one. It has been verified, but
+// cannot be again offline: to keep one, ask Client.Fact for its Key.
+func (r *Receipt) Early() bool {
+	const confirmationsField = 7
+	encoded, _ := base64.StdEncoding.DecodeString(r.Proof) // Verify names the fault
+	return wire.Field(encoded, confirmationsField) != nil
+}
+
 // ReadReceipt reads a receipt file, without verifying it.
 func ReadReceipt(path string) (*Receipt, error) {
 	data, err := userfile.Read(path, maxReceiptBytes)

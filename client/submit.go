@@ -12,16 +12,12 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/internal/remote/rpc"
+	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
 const (
 	// patience is how long a command that no node has admitted is offered again.
 	patience = 3 * time.Second
-	// resendAfter is how often a node that admitted a command is given it
-	// again, in case it has lost it.
-	resendAfter = 2 * time.Second
-	// Between them, the nodes are asked for the verdict this often.
-	firstPoll, slowestPoll = 15 * time.Millisecond, 250 * time.Millisecond
 )
 
 // Submit sends a signed command and waits for its verdict. Sending the same
@@ -44,7 +40,12 @@ type submission struct {
 	command *authz.Command
 	news    chan news
 	// doubt is set when a refusal needs the word of nodes outside SendTo.
-	doubt atomic.Bool
+	doubt     atomic.Bool
+	followers []follower
+	// These are as the client's streams stood at the start. prover is the node to ask
+	// for proofs, or -1 for all.
+	allOpen, crowded bool
+	prover           int
 }
 
 type nodeState int
@@ -71,10 +72,16 @@ type news struct {
 func (c *Client) submit(ctx context.Context, command *authz.Command) Result {
 	ctx, cancel := context.WithTimeout(ctx, c.timeout)
 	defer cancel()
-	s := &submission{Client: c, command: command, news: make(chan news)}
+	s := &submission{Client: c, command: command, news: make(chan news, len(c.nodes)), followers: make([]follower, len(c.nodes))}
+	for i := range s.followers {
+		s.followers[i] = follower{submission: s, ctx: ctx, index: i, node: c.nodes[i], heard: make(chan *pb.Admission, 2)}
+	}
+	decider := -1
+	c.join(s)
+	defer func() { c.streams.leave(s, decider) }()
 	first := rand.IntN(len(c.nodes))
-	for i := range c.nodes {
-		go s.follow(ctx, i, (i+first)%len(c.nodes))
+	for i := range s.followers {
+		go s.followers[i].follow((i + first) % len(c.nodes))
 	}
 	latest := make([]news, len(c.nodes))
 	// holding marks the nodes that have admitted the command, and not refused it since.
@@ -87,6 +94,7 @@ func (c *Client) submit(ctx context.Context, command *authz.Command) Result {
 		select {
 		case n := <-s.news:
 			if n.state == decided {
+				decider = n.node
 				return n.result
 			}
 			latest[n.node], taken = n, taken || n.state == admitted || n.state == failed
@@ -184,45 +192,6 @@ func (s *submission) unknown(latest []news, why string) Result {
 
 func (s *submission) signed() string { return base64.StdEncoding.EncodeToString(s.command.Tx) }
 
-// follow offers the command to one node and polls it, taking turns with the
-// others, until the context ends.
-func (s *submission) follow(ctx context.Context, index, turn int) {
-	n, state := s.nodes[index], silent
-	tell := func(newState nodeState, result Result) {
-		told := news{node: index, state: newState, result: result}
-		if newState == doomed {
-			var err error
-			if told.denial, err = s.deny(ctx, n, s.command.ID, result.Height); err != nil {
-				told.state, told.result = refused, Result{Reason: "the validators' powers are not known: " + err.Error()}
-			} else if told.denial == nil {
-				told.state, told.result = admitted, Result{}
-			}
-		}
-		select {
-		case s.news <- told:
-			state = told.state
-		case <-ctx.Done():
-		}
-	}
-	var offered time.Time
-	poll := firstPoll
-	for wait := poll * time.Duration(turn+1); state != decided; wait = poll * time.Duration(len(s.nodes)) {
-		if (n.sendTo || s.doubt.Load()) && (state != admitted || time.Since(offered) > resendAfter) {
-			offered = time.Now()
-			tell(s.offer(ctx, n))
-		}
-		if !pause(ctx, wait) {
-			return
-		}
-		poll = min(poll*5/4, slowestPoll)
-		if result, err := s.verdict(ctx, n); err == nil {
-			tell(decided, result)
-		} else if state == admitted && !errors.Is(err, ErrNotFound) && ctx.Err() == nil {
-			tell(admitted, Result{Reason: n.URL + ": " + err.Error()})
-		}
-	}
-}
-
 func (s *submission) verdict(ctx context.Context, n node) (Result, error) {
 	verdict, err := s.fact(ctx, n, authz.VerdictKey(s.command.ID))
 	if err != nil {
@@ -237,6 +206,11 @@ func (s *submission) offer(ctx context.Context, n node) (nodeState, Result) {
 		send = n.Probe
 	}
 	answer, err := send(ctx, s.command.Tx)
+	return s.judge(ctx, n, answer, err)
+}
+
+// judge says what a node's answer to an offer comes to.
+func (s *submission) judge(ctx context.Context, n node, answer rpc.Admission, err error) (nodeState, Result) {
 	result := Result{Tx: ID(s.command.ID)}
 	switch {
 	case rpc.Says(err, "mempool is full"):

@@ -33,18 +33,34 @@ type delivery struct {
 	err          error
 }
 
-func (c *call) send(ctx context.Context) (*http.Response, *CallError) {
+// present puts the use in the request's headers. With underHeader it first
+// replaces an early receipt, which every gateway can then verify on its own.
+func (c *call) present(ctx context.Context, underHeader bool) *CallError {
 	r := c.result.Receipt
+	if underHeader && r.Early() {
+		var err error
+		if r, err = c.Client.underHeader(ctx, r); err != nil {
+			return &CallError{Outcome: gatewayapi.Unknown, Err: fmt.Errorf("use %s is spent, and has no receipt yet: %w", c.result.Tx, err)}
+		}
+		c.result.Receipt = r
+	}
 	fact, badFact := base64.StdEncoding.DecodeString(r.Fact)
 	proof, badProof := base64.StdEncoding.DecodeString(r.Proof)
 	if err := errors.Join(badFact, badProof); err != nil {
-		return nil, &CallError{Outcome: gatewayapi.Unknown, Err: err}
+		return &CallError{Outcome: gatewayapi.Unknown, Err: err}
 	}
 	pass := gatewayapi.Pass{
 		Fact: fact, Proof: proof, Action: []byte(c.grant.Action), ActionSalt: c.grant.ActionSalt[:],
 		Signature: ed25519.Sign(c.Key, gatewayapi.Signed(r.ChainID, r.Tx[:], c.binding[:])),
 	}
 	pass.Write(c.header)
+	return nil
+}
+
+func (c *call) send(ctx context.Context) (*http.Response, *CallError) {
+	if failure := c.present(ctx, !c.terms.Early); failure != nil {
+		return nil, failure
+	}
 	d := &delivery{call: c}
 	d.ctx, d.stop = context.WithCancel(ctx)
 	res, failure := d.connect()
@@ -73,6 +89,14 @@ func (d *delivery) connect() (*http.Response, *CallError) {
 			err = errors.New(notice(res))
 			watch.Stop()
 			res.Body.Close()
+			// The gateway may not know the present validators, or have been replaced.
+			if (outcome == gatewayapi.Refused || outcome == gatewayapi.Unavailable) && d.result.Receipt.Early() {
+				d.hangUp()
+				if failure := d.present(d.ctx, true); failure != nil {
+					return nil, failure
+				}
+				continue
+			}
 			switch outcome {
 			case gatewayapi.Refused:
 				return nil, refusal(fmt.Errorf("the gateway refuses use %s: %w", d.result.Tx, err))

@@ -56,6 +56,9 @@ type App struct {
 	// ValidatorKey is the public key, in hex, that the remote signer must hold.
 	// With it, the node needs no validator key file.
 	ValidatorKey string `mapstructure:"validator_key"`
+	// FixedTimeouts keeps CometBFT's timeouts as they are set. Otherwise those are
+	// upper limits, and the node fits them to the delays that it sees.
+	FixedTimeouts bool `mapstructure:"fixed_timeouts"`
 	// StatusAddress is the host and port of the metrics, the health check and
 	// the web page. Empty serves none of them.
 	StatusAddress string `mapstructure:"status_laddr"`

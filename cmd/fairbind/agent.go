@@ -64,7 +64,7 @@ func (c *cli) claimCommand() *cobra.Command {
 }
 
 func (a *agentCommand) run(ctx context.Context, args []string) (err error) {
-	if err := checkReceiptPath(a.receipt); err != nil {
+	if err := a.cli.checkReceiptPath(a.receipt); err != nil {
 		return err
 	}
 	if a.request.Key, err = a.cli.key(); err != nil {

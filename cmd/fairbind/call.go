@@ -123,7 +123,7 @@ type callReport struct {
 
 func (c *cli) call(ctx context.Context, f callFlags, args []string) (err error) {
 	t := &f.transport
-	if err := checkReceiptPath(f.receipt); err != nil {
+	if err := c.checkReceiptPath(f.receipt); err != nil {
 		return err
 	}
 	if t.Key, err = c.key(); err != nil {

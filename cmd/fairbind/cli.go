@@ -32,6 +32,8 @@ type cli struct {
 	doubts []string
 
 	started, emitted bool
+	// savesReceipt needs a proof under a header.
+	savesReceipt bool
 }
 
 func (c *cli) doubt(format string, args ...any) {
@@ -66,7 +68,9 @@ func (c *cli) key() (ed25519.PrivateKey, error) {
 }
 
 func (c *cli) clientConfig() (client.Config, error) {
-	config, err := client.LoadConfig(c.home())
+	// This is client.LoadConfig, with early confirmation unless it is turned off.
+	config := client.Config{Early: true}
+	err := tomlfile.Load(filepath.Join(c.home(), "client.toml"), nil, &config)
 	if errors.Is(err, fs.ErrNotExist) {
 		return config, badInput(err).withHint(`"fairbind testnet" writes one; for a real network, get it from an operator`)
 	}
@@ -78,7 +82,7 @@ func (c *cli) clientConfig() (client.Config, error) {
 	if len(c.nodes) > 0 {
 		config.SendTo = c.nodes
 	}
-	config.Timeout = cmp.Or(c.timeout, config.Timeout)
+	config.Timeout, config.Early = cmp.Or(c.timeout, config.Timeout), config.Early && !c.savesReceipt
 	return config, nil
 }
 

@@ -97,8 +97,8 @@ func saveReceipt(path string, r *client.Receipt) error {
 
 // checkReceiptPath runs before anything is sent, so that a bad path spends
 // nothing.
-func checkReceiptPath(path string) error {
-	if path == "" {
+func (c *cli) checkReceiptPath(path string) error {
+	if c.savesReceipt = path != ""; !c.savesReceipt {
 		return nil
 	}
 	return checkOutput(path, "a receipt", func(old []byte) bool {

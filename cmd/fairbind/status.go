@@ -24,7 +24,7 @@ and 4 if it has no verdict. One that was refused before it reached a block never
 gets a verdict; "fairbind submit" shows that refusal again.`,
 		Args: takes("a grant file or a tx hash"),
 		RunE: c.action(func(ctx context.Context, args []string) error {
-			if err := checkReceiptPath(receipt); err != nil {
+			if err := c.checkReceiptPath(receipt); err != nil {
 				return err
 			}
 			chain, err := c.client()

@@ -19,7 +19,7 @@ func (c *cli) submitCommand() *cobra.Command {
 			if err != nil {
 				return badInput(errors.New("the command is not base64"))
 			}
-			if err := checkReceiptPath(receipt); err != nil {
+			if err := c.checkReceiptPath(receipt); err != nil {
 				return err
 			}
 			chain, err := c.client()

@@ -151,6 +151,9 @@ func (t Trust) Follow(links []*pb.SignedHeader) (Trust, error) {
 
 // Check verifies a whole proof, offline, and returns its header.
 func (t Trust) Check(p *pb.Proof, key string, value []byte) (*cmttypes.Header, error) {
+	if len(p.Confirmations) > 0 {
+		return nil, errors.New("the proof is an early confirmation, and has no header to verify offline")
+	}
 	t, err := t.Follow(p.Links)
 	if err != nil {
 		return nil, err
@@ -172,7 +175,7 @@ func Decode(data []byte) (*pb.Proof, error) {
 		most  int
 	}{
 		{[]protowire.Number{3}, 64}, {[]protowire.Number{4}, 2}, {[]protowire.Number{5, 5}, MaxValidators},
-		{[]protowire.Number{6}, MaxLinks}, {[]protowire.Number{6, 5}, len(data) / ed25519.PublicKeySize},
+		{[]protowire.Number{7}, MaxValidators}, {[]protowire.Number{6}, MaxLinks}, {[]protowire.Number{6, 5}, len(data) / ed25519.PublicKeySize},
 	} {
 		if n, err := wire.Count(data, limit.field...); err != nil || n > limit.most {
 			return nil, errors.New("the proof is not valid protobuf, or has too many parts")

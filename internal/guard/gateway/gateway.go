@@ -52,9 +52,11 @@ type Spool interface {
 
 // A Gateway is an http.Handler.
 type Gateway struct {
-	opts     Options
-	store    Store
-	trust    *links.Follower
+	opts  Options
+	store Store
+	trust *links.Follower
+	// keeper is nil if early proofs are not taken.
+	keeper   *links.Keeper
 	terms    gatewayapi.Terms
 	upstream *upstream
 	slots    *slots
@@ -89,6 +91,13 @@ func New(opts Options, store Store) (*Gateway, error) {
 	}
 	if g.trust, err = links.NewFollower(trust, opts.Chain.Nodes); err != nil {
 		return nil, err
+	}
+	if opts.Chain.Early {
+		chain, err := client.New(opts.Chain)
+		if err != nil {
+			return nil, err
+		}
+		g.keeper = &links.Keeper{Fetch: chain.Governance}
 	}
 	if g.upstream, err = newUpstream(opts); err != nil {
 		return nil, err
@@ -166,6 +175,9 @@ func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 func (g *Gateway) serveTerms(w http.ResponseWriter, r *http.Request) {
 	query := r.URL.Query()
 	terms, agent := g.termsFor(query.Get("request")), query.Get("agent")
+	if terms.Early = g.keeper != nil; terms.Early {
+		g.keeper.Known(0) // so that it is there when the use is
+	}
 	terms.Unavailable = cmp.Or(g.slots.full(agent), g.upstream.credential.doomed(agent))
 	if terms.Unavailable == "" && !g.upstream.reachable(r.Context(), g.opts.Log) {
 		terms.Unavailable = "the gateway cannot reach its upstream"

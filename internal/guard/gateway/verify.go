@@ -49,6 +49,9 @@ func (g *Gateway) verify(r *http.Request) (*use, *problem) {
 		// The nodes may be behind or down, so this is not final.
 		return nil, unavailable("the receipt is signed by a validator set that the gateway cannot link to one that it trusts", nil)
 	}
+	if errors.Is(err, proof.ErrUnconfirmed) {
+		return nil, unavailable("the gateway cannot take this early confirmation: send the receipt under a header", nil)
+	}
 	if err == nil {
 		err = g.entitled(fact, pass, request)
 	}
@@ -66,13 +69,28 @@ func (g *Gateway) provenUse(ctx context.Context, pass *gatewayapi.Pass) (*pb.Fac
 		return nil, errors.New("the receipt is not of a use")
 	}
 	p, err := proof.Decode(pass.Proof)
-	if err == nil {
+	if err == nil && len(p.Confirmations) > 0 {
+		err = g.checkEarly(p, authz.Key(fact), pass.Fact)
+	} else if err == nil {
 		err = g.trust.Check(ctx, p, authz.Key(fact), pass.Fact)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("the receipt does not verify: %w", err)
 	}
 	return fact, nil
+}
+
+// checkEarly never waits for a node, which a stranger could otherwise make it do.
+// An agent whose proof it cannot take waits for the header instead.
+func (g *Gateway) checkEarly(p *pb.Proof, key string, fact []byte) error {
+	if g.keeper == nil {
+		return proof.ErrUnconfirmed
+	}
+	set, _ := g.keeper.Known(p.Confirmations[0].Sequence)
+	if set == nil {
+		return proof.ErrUnconfirmed
+	}
+	return proof.CheckEarly(g.terms.ChainID, p, key, fact, set)
 }
 
 func (g *Gateway) entitled(fact *pb.Fact, pass *gatewayapi.Pass, request string) error {

@@ -79,6 +79,8 @@ type Terms struct {
 	BoundHeaders []string `json:"bound_headers"`
 	// CredentialHeader, in lower case, is the one that the gateway sets, if any.
 	CredentialHeader string `json:"credential_header,omitzero"`
+	// Early says that it takes confirmations in place of a header.
+	Early bool `json:"early,omitzero"`
 	// Unavailable says why a dispatch would fail now. It is empty if the gateway is ready.
 	Unavailable string `json:"unavailable,omitzero"`
 }

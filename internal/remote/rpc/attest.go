@@ -5,8 +5,8 @@ import (
 	"errors"
 )
 
-// PathAttest is the query for a validator's signed word on a command.
-const PathAttest = "/attest"
+// The queries for a validator's signed word: on a command, and on its state.
+const PathAttest, PathConfirm = "/attest", "/confirm"
 
 // ErrOldNode means that the node runs a version that lacks a query.
 var ErrOldNode = errors.New("the node runs an older version")

@@ -2,7 +2,6 @@ package ledger
 
 import (
 	"context"
-	"crypto/sha256"
 	"fmt"
 	"strings"
 
@@ -78,20 +77,17 @@ func (l *Ledger) query(view *store.View, req *abci.RequestQuery) (*abci.Response
 	return badQuery(fmt.Sprintf("unknown query path %.64q", req.Path)), nil
 }
 
-// Attest says what this node knows of a command. sign completes the answer from
-// the same state, or returns why it cannot.
-func (l *Ledger) Attest(id []byte, sign func(authz.Reader, *pb.Attestation) error) (*abci.ResponseQuery, error) {
-	if len(id) != sha256.Size {
-		return badQuery("the data must be a command's id, as 32 bytes"), nil
-	}
+// Answer calls answer with the committed state, which no block changes meanwhile.
+// An error from it refuses the query.
+func (l *Ledger) Answer(answer func(authz.Reader, *pb.Head) ([]byte, error)) (*abci.ResponseQuery, error) {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
-	view := l.store.View()
-	a := &pb.Attestation{Protocol: authz.NewestProtocol, Height: l.store.Head().Height, Command: id, Decided: view.Fact(authz.VerdictKey(id)) != nil}
-	if err := sign(view, a); err != nil {
+	view, head := l.store.View(), l.store.Head()
+	value, err := answer(view, head)
+	if err != nil {
 		return badQuery(err.Error()), view.Err()
 	}
-	return &abci.ResponseQuery{Height: a.Height, Value: wire.Encode(a)}, view.Err()
+	return &abci.ResponseQuery{Height: head.Height, Value: value}, view.Err()
 }
 
 func notKept(height int64) *abci.ResponseQuery {

@@ -6,11 +6,13 @@ package engine
 
 import (
 	"context"
+	"time"
 
 	abcicli "github.com/cometbft/cometbft/abci/client"
 	abcitypes "github.com/cometbft/cometbft/abci/types"
 
 	"github.com/fairbind/fairbind/internal/remote/rpc"
+	"github.com/fairbind/fairbind/internal/validator/verdicts"
 )
 
 // clientCreator gives each of CometBFT's connections a lock of its own.
@@ -42,16 +44,33 @@ func (c appClient) Query(ctx context.Context, req *abcitypes.RequestQuery) (*abc
 	return res, err
 }
 
+func (c appClient) ProcessProposal(ctx context.Context, req *abcitypes.RequestProcessProposal) (*abcitypes.ResponseProcessProposal, error) {
+	came := time.Now()
+	defer c.engine.opts.Courier.pacer.proposed(req.Height, came)
+	return c.Client.ProcessProposal(ctx, req)
+}
+
+func (c appClient) ExtendVote(ctx context.Context, req *abcitypes.RequestExtendVote) (*abcitypes.ResponseExtendVote, error) {
+	c.engine.opts.Courier.pacer.prevoted(req.Height)
+	return c.Client.ExtendVote(ctx, req)
+}
+
 func (c appClient) FinalizeBlock(ctx context.Context, req *abcitypes.RequestFinalizeBlock) (*abcitypes.ResponseFinalizeBlock, error) {
 	if err := c.engine.opts.Links.Note(req.Height); err != nil {
 		return nil, c.engine.fatal(err)
 	}
 	res, err := c.Client.FinalizeBlock(ctx, req)
+	c.engine.finalized = verdicts.Block{Height: req.Height, Txs: req.Txs, Results: res.GetTxResults()}
+	c.engine.opts.Courier.pacer.commit(req.Time)
 	return res, c.engine.fatal(err)
 }
 
 func (c appClient) Commit(ctx context.Context, req *abcitypes.RequestCommit) (*abcitypes.ResponseCommit, error) {
 	res, err := c.Client.Commit(ctx, req)
+	if err == nil {
+		c.engine.verdicts.Committed(c.engine.finalized)
+		c.engine.spreadLeftovers()
+	}
 	// CometBFT holds the mempool's lock here, and reads this setting under it.
 	// A recheck takes out of its mempool what the application has let go of.
 	c.engine.Settings.Mempool.Recheck = c.engine.opts.App.DropStale() || c.engine.recheck

@@ -17,6 +17,7 @@ import (
 	cmttypes "github.com/cometbft/cometbft/types"
 
 	"github.com/fairbind/fairbind/abci"
+	"github.com/fairbind/fairbind/internal/validator/verdicts"
 )
 
 // App is what the engine needs of its application.
@@ -49,6 +50,8 @@ type Options struct {
 	NodeKey *p2p.NodeKey
 	Journal Journal
 	Links   Links
+	// Courier is the one that the application was given.
+	Courier *Courier
 	// Accuse is told of evidence that this node has verified, and no block has yet.
 	Accuse func([]abcitypes.Misbehavior) error
 }
@@ -62,6 +65,10 @@ type Engine struct {
 	consensus *consensus.State
 	signed    lastSigned
 	evidence  evidencePool
+	verdicts  *verdicts.Hub
+	unspread  unspread
+	// finalized is the block between FinalizeBlock and Commit.
+	finalized verdicts.Block
 	// dbs are by their names, and bases tells the sweeper of the first block kept.
 	dbs   map[string]dbm.DB
 	bases chan int64
@@ -78,6 +85,7 @@ func New(host *Host, opts Options) (_ *Engine, err error) {
 	if prunes {
 		e.opts.App = pruning{e.opts.App, e}
 	}
+	e.verdicts = verdicts.NewHub(streamNode{e})
 	if err := e.mend(); err != nil {
 		return nil, err
 	}
@@ -95,6 +103,10 @@ func New(host *Host, opts Options) (_ *Engine, err error) {
 	if err := errors.Join(e.tuneGossip(), e.guardEvidence(), e.startIndex()); err != nil {
 		return nil, err
 	}
+	if opts.Courier.reports != nil {
+		cmtnode.CustomReactors(map[string]p2p.Reactor{"LATE": opts.Courier})(e.node)
+	}
+	e.paceConsensus()
 	if prunes {
 		e.startSweeper()
 	}

@@ -53,7 +53,7 @@ func (e *Engine) rpcHandler() http.Handler {
 			AllowedOrigins: settings.CORSAllowedOrigins, AllowedMethods: settings.CORSAllowedMethods, AllowedHeaders: settings.CORSAllowedHeaders,
 		}).Handler(handler)
 	}
-	return handler
+	return e.verdicts.Before(handler)
 }
 
 // serveRPC listens in place of CometBFT, to put the broadcaster in front, and to
@@ -76,6 +76,7 @@ func (e *Engine) serveRPC() error {
 		}
 	}
 	e.OnStop(server.Close)
+	e.OnStop(e.verdicts.Close)
 	for address := range strings.SplitSeq(settings.ListenAddress, ",") {
 		if address = strings.TrimSpace(address); address == "" {
 			continue

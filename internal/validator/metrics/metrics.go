@@ -33,6 +33,7 @@ var rules = []string{"envelope", "report", "quorum", "order", "publisher", "publ
 type Monitor struct {
 	registry                       *prometheus.Registry
 	refusals, rejections, verdicts *prometheus.CounterVec
+	paths                          *prometheus.CounterVec
 	batches                        prometheus.Histogram
 	// names are those in genesis, by address. A name on chain goes before them.
 	names map[string]string
@@ -65,6 +66,9 @@ func New(genesis *config.Genesis) *Monitor {
 	m.refusals = counter("fairbind_refusals_total", "Commands that CheckTx refused.", "outcome")
 	m.rejections = counter("fairbind_rejected_proposals_total", "Proposed blocks that broke a rule.", "reason")
 	m.verdicts = counter("fairbind_verdicts_total", "Commands decided on chain.", "outcome")
+	m.paths = counter("fairbind_executed_total", "Commands decided on chain, by how they got there.", "path")
+	m.paths.WithLabelValues("direct")
+	m.paths.WithLabelValues("published")
 	m.batches = with.NewHistogram(prometheus.HistogramOpts{
 		Name: "fairbind_batch_size", Help: "Commands executed in each batch.", Buckets: prometheus.ExponentialBuckets(1, 2, 9),
 	})
@@ -118,6 +122,8 @@ func (m *Monitor) Rejected(block []byte, violation error) {
 func (m *Monitor) Committed(state abci.State, d abci.Decision) {
 	m.countVerdicts(d.Results)
 	r := roundOf(d.Step)
+	m.paths.WithLabelValues("direct").Add(float64(r.direct))
+	m.paths.WithLabelValues("published").Add(float64(len(r.Execute) - r.direct))
 	r.eachBatch(func(size int) { m.batches.Observe(float64(size)) })
 
 	m.mu.Lock()

@@ -7,11 +7,11 @@ import (
 	"github.com/fairbind/fairbind/fairmempool"
 )
 
-// A round is a block's reports on the waiting list before it. Indexes are into
-// that list.
+// A round is a block's reports on the waiting list before it, followed by its
+// direct commands. Indexes are into that list.
 type round struct {
 	*fairmempool.Step
-	length int
+	length, direct int
 	// executed has the index of each command of Execute.
 	executed []int
 	// counted are the votes that do not abstain, and power is theirs.
@@ -21,6 +21,11 @@ type round struct {
 
 func roundOf(step *fairmempool.Step) round {
 	r := round{Step: step, length: len(step.Line) - len(step.Published) + len(step.Execute), executed: step.Ordering.Execute[:len(step.Execute)]}
+	for _, w := range step.Execute {
+		if w.Direct() {
+			r.direct++
+		}
+	}
 	for _, vote := range step.Votes {
 		if !r.abstains(vote) {
 			r.counted, r.power = append(r.counted, vote), r.power+vote.Power

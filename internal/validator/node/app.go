@@ -51,8 +51,12 @@ func (n *Node) openApp(self []byte, keys []crypto.PrivKey, opts Options) error {
 	}
 	n.onStop(file.Close)
 	journal := fairmempool.Journal(file)
-	// A CometBFT in another process answers its clients as soon as CheckTx does.
+	var courier abci.Courier
+	// A CometBFT in another process answers its clients as soon as CheckTx does, and
+	// carries no late reports.
 	if opts.ABCI == "" {
+		n.courier = engine.NewCourier(n.host)
+		courier = n.courier
 		n.journal = groupJournal(file, n.fail)
 		journal = n.journal
 		n.onStop(n.journal.Flush)
@@ -70,7 +74,7 @@ func (n *Node) openApp(self []byte, keys []crypto.PrivKey, opts Options) error {
 	n.monitor = metrics.New(n.genesis)
 	n.app, err = opts.Build(abci.Options{
 		Genesis: n.genesis, Admission: n.settings.App.Admission, History: n.settings.App.History,
-		Self: self, Keys: keys, DB: n.guard(db), Journal: journal, Logger: logger, Observer: n.monitor,
+		Self: self, Keys: keys, DB: n.guard(db), Journal: journal, Logger: logger, Observer: n.monitor, Courier: courier,
 		// A CometBFT in another process may keep its blocks anywhere.
 		BlocksKept: opts.ABCI == "", Block: func(height int64) ([][]byte, error) { return engine.StoredBlock(n.settings, height) },
 		Spread: n.ripen(),

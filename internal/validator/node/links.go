@@ -18,12 +18,12 @@ import (
 	abcitypes "github.com/cometbft/cometbft/abci/types"
 	rpccore "github.com/cometbft/cometbft/rpc/core"
 
-	"github.com/fairbind/fairbind/internal/attest/proof"
 	"github.com/fairbind/fairbind/internal/attest/wire"
 	"github.com/fairbind/fairbind/internal/base/address"
 	"github.com/fairbind/fairbind/internal/base/userfile"
 	"github.com/fairbind/fairbind/internal/remote/links"
 	"github.com/fairbind/fairbind/internal/remote/rpc"
+	"github.com/fairbind/fairbind/internal/validator/engine"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
@@ -86,11 +86,7 @@ func (s *linkStore) Note(height int64) error {
 	if meta == nil || bytes.Equal(meta.Header.ValidatorsHash, meta.Header.NextValidatorsHash) {
 		return nil
 	}
-	set, err := env.StateStore.LoadValidators(height)
-	if err != nil {
-		return err
-	}
-	signed, err := proof.Pack(&meta.Header, env.BlockStore.LoadSeenCommit(height), set.Validators)
+	signed, err := engine.SignedHeader(env, height)
 	if err != nil {
 		return err
 	}

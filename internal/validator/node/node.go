@@ -51,6 +51,7 @@ type Node struct {
 	app      App
 	journal  *groupedJournal
 	engine   *engine.Engine
+	courier  *engine.Courier
 	links    *linkStore
 	offences *offences
 	monitor  *metrics.Monitor
@@ -118,7 +119,7 @@ func Start(opts Options) (_ *Node, err error) {
 
 // startEngine runs CometBFT in this process, and what depends on it.
 func (n *Node) startEngine(keys keys, abort <-chan struct{}) (err error) {
-	opts := engine.Options{App: n.app, Signer: keys.signer, NodeKey: keys.node, Journal: n.journal, Links: n.links, Accuse: n.offences.note}
+	opts := engine.Options{App: n.app, Signer: keys.signer, NodeKey: keys.node, Journal: n.journal, Links: n.links, Courier: n.courier, Accuse: n.offences.note}
 	if keys.signer == nil {
 		if opts.Signer, err = n.host.AwaitSigner(keys.node, keys.Validator, abort); err != nil {
 			return err
