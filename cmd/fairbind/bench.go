@@ -16,8 +16,8 @@ import (
 	"github.com/fairbind/fairbind/internal/lab/bench"
 )
 
-// benchWithin leaves some of five minutes for a last pair that is slow.
-const benchWithin = 280 * time.Second
+// benchWithin leaves some of ten minutes for a last pair that is slow.
+const benchWithin = 570 * time.Second
 
 func (c *cli) benchCommand() *cobra.Command {
 	opts := bench.Options{IdleCommands: 12, Progress: c.progress}
@@ -25,15 +25,20 @@ func (c *cli) benchCommand() *cobra.Command {
 	var command *cobra.Command
 	command = &cobra.Command{
 		Use:   "bench",
-		Short: "Measure what fairness costs, beside the same chain without it",
-		Long: `Measure what fairness costs, on real networks of four validators on this machine.
+		Short: "Measure what an agent gets, and what fairness costs",
+		Long: `Measure what an agent gets and what fairness costs, on real networks on this machine.
 
-The baseline is the same authorization, store and engine with the fair layer off.
-The systems take turns, and each ratio is the median over the pairs. Without
---pairs or --duration, a slow machine gets shorter runs, to end within five minutes.`,
+The part "client" uses the Go client: on a calm chain, over long links, and with a
+validator dead or stalling. "sizes" does so with 7 and 16 validators. "fairness"
+compares with a baseline: the same authorization, store and engine with the fair
+layer off. The systems take turns, and each ratio is the median over the pairs.
+Without --pairs or --duration, a slow machine gets shorter runs, to end in about
+ten minutes.`,
 		Args: takes(),
 		RunE: c.action(func(ctx context.Context, _ []string) (err error) {
-			switch {
+			switch unknown := slices.IndexFunc(opts.Parts, func(part string) bool { return !slices.Contains(bench.Parts, part) }); {
+			case unknown >= 0 || len(opts.Parts) == 0:
+				return badInput(fmt.Errorf("--only takes %s", strings.Join(bench.Parts, ", ")))
 			case opts.Pairs < 1 || opts.Pairs > bench.MaxPairs:
 				return badInput(fmt.Errorf("--pairs must be between 1 and %d", bench.MaxPairs))
 			case opts.Duration < bench.MinDuration || opts.Duration > bench.MaxDuration:
@@ -58,6 +63,7 @@ The systems take turns, and each ratio is the median over the pairs. Without
 			return emit(c, report, benchText(report))
 		}),
 	}
+	command.Flags().StringSliceVar(&opts.Parts, "only", bench.Parts, "the `parts` to run; the ratios of the others are then 0")
 	command.Flags().IntVar(&opts.Pairs, "pairs", 5, "how often the systems take turns")
 	command.Flags().DurationVar(&opts.Duration, "duration", 5*time.Second, "how long each run sends; half that on one budget")
 	command.Flags().IntVar(&opts.Commands, "commands", 40000, "the most that each run sends")

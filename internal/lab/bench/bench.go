@@ -1,5 +1,5 @@
-// Package bench measures what fairness costs, on real networks of four
-// validators in this process, loaded through RPC.
+// Package bench measures what a user of the client gets, and what fairness costs,
+// on real networks in this process.
 package bench
 
 import (
@@ -27,12 +27,27 @@ const (
 // overloadFactor is how many times its capacity a flooded network is offered.
 const overloadFactor = 10
 
+// The parts of a benchmark.
+const (
+	// Fairness compares raw broadcasts with the baseline, under attack and overload.
+	Fairness = "fairness"
+	// Client measures the client: calm, far away, and with a faulty validator.
+	Client = "client"
+	// Sizes measures the client with 7 and 16 validators, once.
+	Sizes = "sizes"
+)
+
+// Parts lists them.
+var Parts = []string{Fairness, Client, Sizes}
+
 // Options size a benchmark.
 type Options struct {
+	// Parts are those to run.
+	Parts []string
 	// Pairs is how often the systems take turns.
 	Pairs int
 	// A run sends for Duration, or until it has sent Commands. A run on one
-	// budget sends for half as long, so that five pairs fit five minutes.
+	// budget sends for half as long beside the baseline, to save time.
 	Duration time.Duration
 	Commands int
 	// Within, if set, shortens the later runs on a machine that would not be done
@@ -53,15 +68,25 @@ type Figure struct {
 // A Report has each ratio's median under its own name, and every figure with
 // its spread in Figures. A ratio is taken within a pair.
 type Report struct {
-	Throughput       float64           `json:"throughput_ratio"`
-	HotThroughput    float64           `json:"hot_throughput_ratio"`
-	AttackThroughput float64           `json:"attack_throughput_ratio"`
-	Latency          float64           `json:"latency_ratio"`
-	KVStore          float64           `json:"kvstore_throughput_ratio"`
-	Overload         float64           `json:"overload_goodput_ratio"`
-	Pairs            int               `json:"pairs"`
-	CommandBytes     int               `json:"command_bytes"`
-	Figures          map[string]Figure `json:"figures"`
+	Throughput       float64 `json:"throughput_ratio"`
+	HotThroughput    float64 `json:"hot_throughput_ratio"`
+	AttackThroughput float64 `json:"attack_throughput_ratio"`
+	Latency          float64 `json:"latency_ratio"`
+	KVStore          float64 `json:"kvstore_throughput_ratio"`
+	Overload         float64 `json:"overload_goodput_ratio"`
+	// These are what a user of the client gets: against raw broadcasts, in one-way
+	// delays of a long link, and with a faulty validator against the calm run.
+	ClientThroughput   float64 `json:"client_throughput_ratio"`
+	FarLatency         float64 `json:"far_latency_ratio"`
+	DeadLatency        float64 `json:"dead_latency_ratio"`
+	StallingLatency    float64 `json:"stalling_latency_ratio"`
+	DeadThroughput     float64 `json:"dead_throughput_ratio"`
+	StallingThroughput float64 `json:"stalling_throughput_ratio"`
+	Direct             float64 `json:"client_direct_ratio"`
+
+	Pairs        int               `json:"pairs"`
+	CommandBytes int               `json:"command_bytes"`
+	Figures      map[string]Figure `json:"figures"`
 }
 
 // samples holds one pair's measurements, by name.
@@ -78,20 +103,24 @@ func Run(ctx context.Context, opts Options) (*Report, error) {
 	all := map[string][]float64{}
 	systems := []system{baseline, fair, attacked, kvStore}
 	for pair := 1; pair <= opts.Pairs; pair++ {
-		s, pairBegan := samples{"run_ms": milliseconds(opts.Duration)}, time.Now()
-		if err := s.latency(ctx, w.quiet[:opts.IdleCommands], w); err != nil {
-			return nil, fmt.Errorf("latency: %w", err)
-		}
-		for _, sys := range systems {
-			if err := s.measure(ctx, sys, w, opts); err != nil {
-				return nil, fmt.Errorf("%s: %w", sys, err)
+		opts.Progress(fmt.Sprintf("pair %d of %d", pair, opts.Pairs))
+		s := samples{"run_ms": milliseconds(opts.Duration)}
+		if pair == 1 && slices.Contains(opts.Parts, Sizes) {
+			if err := s.larger(ctx, w, opts); err != nil {
+				return nil, err
 			}
-			opts.Progress(fmt.Sprintf("pair %d of %d: %-8s %5.0f commands/s", pair, opts.Pairs, sys, s[string(sys)+"_per_second"]))
 		}
-		if err := s.overload(ctx, w, opts); err != nil {
-			return nil, fmt.Errorf("overload: %w", err)
+		pairBegan := time.Now()
+		if slices.Contains(opts.Parts, Fairness) {
+			if err := s.fairness(ctx, systems, w, opts); err != nil {
+				return nil, err
+			}
 		}
-		opts.Progress(fmt.Sprintf("pair %d of %d: overload %5.0f commands/s", pair, opts.Pairs, s["overload_steady_per_second"]))
+		if slices.Contains(opts.Parts, Client) {
+			if err := s.clients(ctx, w, opts); err != nil {
+				return nil, err
+			}
+		}
 		s.ratios()
 		for name, value := range s {
 			all[name] = append(all[name], value)
@@ -105,16 +134,39 @@ func Run(ctx context.Context, opts Options) (*Report, error) {
 	for name, values := range all {
 		f[name] = Figure{median(values), slices.Min(values), slices.Max(values)}
 	}
+	of := func(name string) float64 { return f[name+"_ratio"].Median }
 	return &Report{
-		f["throughput_ratio"].Median, f["hot_throughput_ratio"].Median, f["attack_throughput_ratio"].Median, f["latency_ratio"].Median,
-		f["kvstore_throughput_ratio"].Median, f["overload_goodput_ratio"].Median, opts.Pairs, len(w.distinct[0]), f,
+		Throughput: of("throughput"), HotThroughput: of("hot_throughput"), AttackThroughput: of("attack_throughput"), Latency: of("latency"),
+		KVStore: of("kvstore_throughput"), Overload: of("overload_goodput"),
+		ClientThroughput: of("client_throughput"), FarLatency: of("far_latency"), DeadLatency: of("dead_latency"), StallingLatency: of("stalling_latency"),
+		DeadThroughput: of("dead_throughput"), StallingThroughput: of("stalling_throughput"), Direct: of("client_direct"),
+		Pairs: opts.Pairs, CommandBytes: len(w.distinct[0]), Figures: f,
 	}, nil
+}
+
+func (s samples) fairness(ctx context.Context, systems []system, w *workload, opts Options) error {
+	if err := s.latency(ctx, w.quiet[:opts.IdleCommands], w); err != nil {
+		return fmt.Errorf("latency: %w", err)
+	}
+	for _, sys := range systems {
+		label(ctx, string(sys))
+		if err := on(ctx, sys, w, func(n *network) error { return s.measure(ctx, n, sys, w, opts) }); err != nil {
+			return err
+		}
+		opts.Progress(fmt.Sprintf("%-20s %5.0f commands/s", sys, s[string(sys)+"_per_second"]))
+	}
+	label(ctx, "overload")
+	if err := on(ctx, fair, w, func(n *network) error { return s.overload(ctx, n, w, opts) }); err != nil {
+		return fmt.Errorf("overload: %w", err)
+	}
+	opts.Progress(fmt.Sprintf("%-20s %5.0f commands/s", "overload", s["overload_steady_per_second"]))
+	return nil
 }
 
 // paced returns how long runs may send for a pair to take the time allowed, given
 // what the last took. The rest of a pair is starting, draining and stopping.
 func paced(duration, took, allowed time.Duration) time.Duration {
-	const halfRuns = 13 // five whole runs, and three on one budget
+	const halfRuns = 21 // nine whole runs, and three on one budget
 	return max(duration+(allowed-took)*2/halfRuns, 2*time.Second)
 }
 
@@ -128,8 +180,16 @@ func (s samples) ratios() {
 		"overload_goodput_ratio":      {"overload_steady_per_second", "fairbind_steady_per_second"},
 		"attack_hot_throughput_ratio": {"attack_hot_per_second", "fairbind_hot_per_second"},
 		"overload_offered_ratio":      {"overload_offered_per_second", "fairbind_per_second"},
+		"client_throughput_ratio":     {"client_per_second", "raw_per_second"},
+		"far_latency_ratio":           {"client_far_idle_ms", "far_link_ms"},
+		"dead_latency_ratio":          {"client_dead_idle_ms", "client_idle_ms"},
+		"stalling_latency_ratio":      {"client_stalling_idle_ms", "client_idle_ms"},
+		"dead_throughput_ratio":       {"client_dead_per_second", "client_per_second"},
+		"stalling_throughput_ratio":   {"client_stalling_per_second", "client_per_second"},
 	} {
-		s[name] = s[of[0]] / s[of[1]]
+		if whole, measured := s[of[1]]; measured {
+			s[name] = s[of[0]] / whole
+		}
 	}
 }
 
@@ -185,22 +245,21 @@ func (s samples) latency(ctx context.Context, txs [][]byte, w *workload) (err er
 	return nil
 }
 
-func (s samples) measure(ctx context.Context, sys system, w *workload, opts Options) (err error) {
-	label(ctx, string(sys))
-	n, err := start(ctx, sys, w)
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, n.remove()) }()
+func (s samples) measure(ctx context.Context, n *network, sys system, w *workload, opts Options) error {
 	name, txs, compared := string(sys), w.distinct, sys == fair || sys == baseline
 	if sys == kvStore {
 		txs = w.plain
 	}
+	n.tally.directShare()
 	distinct, err := n.saturate(ctx, txs, opts.Duration)
 	if s.note(name, distinct); err != nil || sys == kvStore {
 		return err
 	}
+	direct := n.tally.directShare()
 	hot, err := n.saturate(ctx, w.hot, opts.Duration/2)
+	if sys == fair {
+		s["fairbind_direct_ratio"], s["fairbind_hot_direct_ratio"] = direct, n.tally.directShare()
+	}
 	if s.note(name+"_hot", hot); err != nil || !compared {
 		return err
 	}
@@ -212,13 +271,7 @@ func (s samples) measure(ctx context.Context, sys system, w *workload, opts Opti
 	return err
 }
 
-func (s samples) overload(ctx context.Context, w *workload, opts Options) (err error) {
-	label(ctx, "overload")
-	n, err := start(ctx, fair, w)
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, n.remove()) }()
+func (s samples) overload(ctx context.Context, n *network, w *workload, opts Options) error {
 	o, err := n.flood(ctx, w.distinct, w.quiet, overloadFactor*s["fairbind_per_second"], opts.Duration)
 	s.note("overload", o.run)
 	s["overload_offered_per_second"], s["overload_busy_after_ms"] = o.offeredPerSecond, milliseconds(o.busyAfter)

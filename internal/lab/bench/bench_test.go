@@ -7,7 +7,7 @@ import (
 
 func TestRunsShortenToFitTheTime(t *testing.T) {
 	const s = time.Second
-	for allowed, want := range map[time.Duration]time.Duration{63 * s: 5 * s, 50 * s: 3 * s, 0: 2 * s} {
+	for allowed, want := range map[time.Duration]time.Duration{63 * s: 5 * s, 42 * s: 3 * s, 0: 2 * s} {
 		if got := paced(5*s, 63*s, allowed); got != want {
 			t.Errorf("with %s for a pair, a run sends for %s, want %s", allowed, got, want)
 		}
@@ -17,12 +17,13 @@ func TestRunsShortenToFitTheTime(t *testing.T) {
 // This checks that every system runs and is counted. It asserts no speed.
 func TestEveryFigureIsMeasured(t *testing.T) {
 	lines := 0
-	report, err := Run(t.Context(), Options{Pairs: 1, Duration: time.Second, Commands: MinCommands, IdleCommands: 1, Progress: func(string) { lines++ }})
-	if err != nil || lines != 6 {
+	report, err := Run(t.Context(), Options{Parts: []string{Fairness, Client}, Pairs: 1, Duration: time.Second, Commands: MinCommands, IdleCommands: 1, Progress: func(string) { lines++ }})
+	if err != nil || lines != 10 {
 		t.Fatalf("%d lines of progress: %v", lines, err)
 	}
 	for _, name := range []string{
 		"throughput_ratio", "hot_throughput_ratio", "attack_throughput_ratio", "latency_ratio", "kvstore_throughput_ratio",
+		"client_throughput_ratio", "far_latency_ratio", "dead_latency_ratio", "stalling_latency_ratio", "dead_throughput_ratio", "stalling_throughput_ratio",
 		"overload_goodput_ratio", "fairbind_p50_ms", "baseline_p99_ms", "fairbind_stored_bytes_per_command",
 	} {
 		if f := report.Figures[name]; !(f.Median > 0) {

@@ -75,7 +75,7 @@ func must(b *testing.B, err error) {
 
 // fill publishes a policy, and reserves each of its resources.
 func fill(b *testing.B, nodes []*process, policy string, count int) {
-	publish, txs, err := reserves(b.Context(), policy, count, count)
+	publish, txs, _, err := reserves(b.Context(), policy, count, count)
 	must(b, err)
 	published := nodes[0].size() + 2
 	if code, err := nodes[0].endpoint.BroadcastCommit(b.Context(), publish); code != 0 || err != nil {

@@ -4,13 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"hash/maphash"
 	"io/fs"
 	"net/http"
 	"os"
 	"path/filepath"
 	"runtime"
-	"sync"
+	"strings"
 	"time"
 
 	dbm "github.com/cometbft/cometbft-db"
@@ -18,6 +17,9 @@ import (
 	abcitypes "github.com/cometbft/cometbft/abci/types"
 
 	"github.com/fairbind/fairbind/abci"
+	"github.com/fairbind/fairbind/client"
+	"github.com/fairbind/fairbind/config"
+	"github.com/fairbind/fairbind/internal/base/address"
 	"github.com/fairbind/fairbind/internal/lab/testnet"
 	"github.com/fairbind/fairbind/internal/remote/rpc"
 	"github.com/fairbind/fairbind/internal/validator/node"
@@ -31,7 +33,19 @@ const (
 	baseline system = "baseline"
 	attacked system = "attack"
 	kvStore  system = "kvstore"
+	// These are Fairbind with every link farLink long, with one validator that stalls,
+	// and with more validators.
+	far, stalled   system = "far", "stalling"
+	seven, sixteen system = "validators_7", "validators_16"
 )
+
+const (
+	farLink = 50 * time.Millisecond
+	// stallFor is just inside CometBFT's timeout for a proposal.
+	stallFor = 2800 * time.Millisecond
+)
+
+var sizes = map[system]int{seven: 7, sixteen: 16}
 
 type network struct {
 	*testnet.Network
@@ -40,6 +54,8 @@ type network struct {
 	nodes   []*rpc.Node
 	tally   *tally
 	closers []func() error
+	// agent is how a client reaches the nodes.
+	agent client.Config
 }
 
 func start(ctx context.Context, s system, w *workload) (_ *network, err error) {
@@ -54,7 +70,29 @@ func start(ctx context.Context, s system, w *workload) (_ *network, err error) {
 			err = errors.Join(err, n.remove())
 		}
 	}()
-	if n.Network, err = testnet.Start(ctx, testnet.Options{Home: n.home, ChainID: chainID, Build: func(i int) node.Builder { return n.builder(s, i) }}); err != nil {
+	opts := testnet.Options{Home: n.home, Validators: sizes[s], ChainID: chainID, Build: func(i int) node.Builder { return n.builder(s, i) }}
+	var faults []error
+	lengthen := func(addresses []string) []string { return addresses }
+	if s == far {
+		links := testnet.NewDelays(farLink)
+		n.closers = append(n.closers, links.Close)
+		lengthen = func(addresses []string) (longer []string) {
+			for _, a := range addresses {
+				a, err := links.Through(a)
+				longer, faults = append(longer, a), append(faults, err)
+			}
+			return longer
+		}
+		opts.Settings = func(_ int, s *config.Settings) {
+			s.P2P.PersistentPeers = strings.Join(lengthen(address.List(s.P2P.PersistentPeers)), ",")
+		}
+	}
+	if n.Network, err = testnet.Start(ctx, opts); err != nil {
+		return nil, err
+	}
+	n.agent = n.Client
+	n.agent.Nodes, n.agent.Early = lengthen(n.Client.Nodes), true
+	if err := errors.Join(faults...); err != nil {
 		return nil, err
 	}
 	for _, url := range n.Client.Nodes {
@@ -68,8 +106,14 @@ func start(ctx context.Context, s system, w *workload) (_ *network, err error) {
 		if s == kvStore {
 			break
 		}
-		if code, err := n.nodes[0].BroadcastCommit(ctx, tx); code != 0 || err != nil {
-			return nil, errors.Join(err, fmt.Errorf("publishing a policy gave code %d", code))
+		n.tally.send([][]byte{tx})
+		if answer, err := n.nodes[0].Broadcast(ctx, tx); answer.Code != 0 || err != nil {
+			return nil, errors.Join(err, fmt.Errorf("publishing a policy gave code %d", answer.Code))
+		}
+	}
+	if s != kvStore {
+		if _, err := n.finish(ctx, time.Now(), 0); err != nil {
+			return nil, err
 		}
 	}
 	if err := n.tally.awaitIdle(ctx); err != nil {
@@ -92,6 +136,8 @@ func (n *network) builder(s system, i int) node.Builder {
 			n.closers = append(n.closers, db.Close)
 			return plainApp{kvstore.NewApplication(db)}, nil
 		}
+	case s == stalled && i == 3:
+		build = testnet.Cheats{Stall: stallFor}.Wrap(build)
 	case s == attacked && i == 3:
 		build = testnet.Cheats{Censor: func([]byte) bool { return true }, Lie: true, Hold: true}.Wrap(build)
 	}
@@ -160,137 +206,4 @@ func (unchecked) Abandon()                          {}
 
 func (p plainApp) Probe(ctx context.Context, req *abcitypes.RequestCheckTx) (*abcitypes.ResponseCheckTx, error) {
 	return p.CheckTx(ctx, req)
-}
-
-// watched tells the tally what one node has committed. Polling would add load
-// of its own.
-type watched struct {
-	node.App
-	tally   *tally
-	txs     [][]byte
-	results []*abcitypes.ExecTxResult
-}
-
-func (w *watched) FinalizeBlock(ctx context.Context, req *abcitypes.RequestFinalizeBlock) (*abcitypes.ResponseFinalizeBlock, error) {
-	res, err := w.App.FinalizeBlock(ctx, req)
-	w.txs, w.results = req.Txs, res.GetTxResults()
-	return res, err
-}
-
-func (w *watched) Commit(ctx context.Context, req *abcitypes.RequestCommit) (*abcitypes.ResponseCommit, error) {
-	res, err := w.App.Commit(ctx, req)
-	if err == nil {
-		w.tally.commit(w.txs, w.results)
-	}
-	return res, err
-}
-
-// A tally follows commands from their first broadcast to their commit.
-type tally struct {
-	mu sync.Mutex
-	// sent is by a hash of the command, which is cheaper to keep than its bytes.
-	sent             map[uint64]time.Time
-	seed             maphash.Seed
-	latencies        []time.Duration
-	refusals, blocks int
-	commits          []commit
-	last             time.Time
-	// block is closed, and made anew, by each commit.
-	block chan struct{}
-	// empty says that the last block was.
-	empty bool
-}
-
-// A commit is a moment, and how many verdicts there had been by then.
-type commit struct {
-	at       time.Time
-	verdicts int
-}
-
-func newTally() *tally {
-	return &tally{sent: map[uint64]time.Time{}, seed: maphash.MakeSeed(), block: make(chan struct{})}
-}
-
-func (t *tally) send(txs [][]byte) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	now := time.Now()
-	for _, tx := range txs {
-		t.sent[maphash.Bytes(t.seed, tx)] = now
-	}
-}
-
-func (t *tally) forget(txs [][]byte) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for _, tx := range txs {
-		delete(t.sent, maphash.Bytes(t.seed, tx))
-	}
-}
-
-func (t *tally) commit(txs [][]byte, results []*abcitypes.ExecTxResult) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	now := time.Now()
-	if len(t.sent) > 0 {
-		t.blocks++
-	}
-	for i, tx := range txs {
-		key := maphash.Bytes(t.seed, tx)
-		if at, ok := t.sent[key]; ok {
-			delete(t.sent, key)
-			t.latencies, t.last = append(t.latencies, now.Sub(at)), now
-			if results[i].Code != 0 {
-				t.refusals++
-			}
-		}
-	}
-	if t.last.Equal(now) {
-		t.commits = append(t.commits, commit{now, len(t.latencies)})
-	}
-	close(t.block)
-	t.block, t.empty = make(chan struct{}), len(txs) == 0
-}
-
-// pending returns how many commands have no verdict, and the next commit.
-func (t *tally) pending() (int, <-chan struct{}) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return len(t.sent), t.block
-}
-
-// await returns once at most limit commands are pending.
-func (t *tally) await(ctx context.Context, limit int) error {
-	for {
-		pending, block := t.pending()
-		if pending <= limit {
-			return nil
-		}
-		select {
-		case <-block:
-		case <-ctx.Done():
-			return fmt.Errorf("%d commands got no verdict: %w", pending, ctx.Err())
-		}
-	}
-}
-
-// awaitIdle returns once the chain has stopped making blocks. One with
-// transactions always has another after it, however slow the machine.
-func (t *tally) awaitIdle(ctx context.Context) error {
-	for {
-		t.mu.Lock()
-		block, empty := t.block, t.empty
-		t.mu.Unlock()
-		var calm <-chan time.Time
-		if empty {
-			calm = time.After(100 * time.Millisecond)
-		}
-		select {
-		case <-block:
-		case <-calm:
-			return nil
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
 }

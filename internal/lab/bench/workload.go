@@ -28,6 +28,8 @@ type workload struct {
 	publish [][]byte
 	// distinct reserves a one-shot resource each, hot a unit each of one budget.
 	distinct, hot [][]byte
+	// callers are the agents of that budget, for the client to sign with.
+	callers []client.Request
 	// quiet is for commands that are sent one at a time, under a policy of its own.
 	quiet [][]byte
 	// plain is for the kvstore: as many transactions, of the same size.
@@ -43,7 +45,10 @@ func newWorkload(ctx context.Context, commands, quiet int) (*workload, error) {
 		into             *[][]byte
 	}{{"distinct", commands, commands, &w.distinct}, {"hot", 1, commands, &w.hot}, {"quiet", quiet, quiet, &w.quiet}} {
 		group.Go(func() (err error) {
-			w.publish[i], *part.into, err = reserves(ctx, part.name, part.resources, part.count)
+			var requests []client.Request
+			if w.publish[i], *part.into, requests, err = reserves(ctx, part.name, part.resources, part.count); part.resources == 1 {
+				w.callers = requests
+			}
 			return err
 		})
 	}
@@ -57,14 +62,15 @@ func newWorkload(ctx context.Context, commands, quiet int) (*workload, error) {
 	return w, nil
 }
 
-// reserves returns a policy's registration, and reserves that all succeed.
-func reserves(ctx context.Context, name string, resources, count int) (publish []byte, txs [][]byte, err error) {
+// reserves returns a policy's registration, reserves that all succeed, and what the
+// first of each agent was made from.
+func reserves(ctx context.Context, name string, resources, count int) (publish []byte, txs [][]byte, requests []client.Request, err error) {
 	file := &policyfile.File{Name: name, Witness: policyfile.WitnessOpening, Agents: map[string]ed25519.PublicKey{}}
 	keys, names := make([]ed25519.PrivateKey, agents), make([]string, agents)
 	for i := range keys {
 		names[i] = fmt.Sprint("agent", i)
 		if file.Agents[names[i]], keys[i], err = ed25519.GenerateKey(nil); err != nil {
-			return nil, nil, err
+			return nil, nil, nil, err
 		}
 	}
 	for i := range resources {
@@ -79,28 +85,30 @@ func reserves(ctx context.Context, name string, resources, count int) (publish [
 	}
 	key, err := witness.NewKey(pb.Scheme_SCHEME_OPENING, nil)
 	if err != nil {
-		return nil, nil, err
+		return nil, nil, nil, err
 	}
 	p := issuer.Compile(chainID, file, issuer.Secret{}, key, 1)
 	registration, err := authz.Sign(chainID, &pb.Command{Nonce: make([]byte, authz.NonceSize), Kind: &pb.Command_Publish{Publish: p.Epoch(file.Agents[names[0]])}}, keys[0])
 	if err != nil {
-		return nil, nil, err
+		return nil, nil, nil, err
 	}
 	// This client only signs.
 	signer, err := client.New(client.Config{ChainID: chainID, Trust: []string{strings.Repeat("0", 64)}, Nodes: []string{"127.0.0.1:0"}})
 	if err != nil {
-		return nil, nil, err
+		return nil, nil, nil, err
 	}
 	for i := 0; i < count && ctx.Err() == nil; i++ {
 		grant, err := p.Grant(file.Agents[names[i%agents]], file.Resources[i%resources].Name, "")
 		if err != nil {
-			return nil, nil, err
+			return nil, nil, nil, err
 		}
 		command, err := signer.Sign(ctx, client.Reserve, client.Request{Key: keys[i%agents], Grant: grant})
 		if err != nil {
-			return nil, nil, err
+			return nil, nil, nil, err
 		}
-		txs = append(txs, command.Tx)
+		if txs = append(txs, command.Tx); i < agents {
+			requests = append(requests, client.Request{Key: keys[i], Grant: grant})
+		}
 	}
-	return registration.Tx, txs, ctx.Err()
+	return registration.Tx, txs, requests, ctx.Err()
 }

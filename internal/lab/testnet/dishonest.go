@@ -4,6 +4,7 @@ import (
 	"context"
 	"math"
 	"slices"
+	"time"
 
 	abcitypes "github.com/cometbft/cometbft/abci/types"
 
@@ -25,11 +26,17 @@ type Cheats struct {
 	Lie bool
 	// Hold sets every held bit.
 	Hold bool
+	// Stall, if set, is how long it takes to propose, and then an empty block.
+	Stall time.Duration
 }
 
 // Wrap returns a builder of validators that cheat.
 func (c Cheats) Wrap(build node.Builder) node.Builder {
 	return func(opts abci.Options) (node.App, error) {
+		// Its lies go with its votes, so it makes no late reports that would tell the truth.
+		if c.Lie || c.Hold {
+			opts.Courier = nil
+		}
 		app, err := build(opts)
 		return &dishonest{App: app, cheats: c, opts: opts}, err
 	}
@@ -52,11 +59,19 @@ func SplitBlock(txs [][]byte) (*pb.Envelope, [][]byte) {
 }
 
 func (d *dishonest) PrepareProposal(ctx context.Context, req *abcitypes.RequestPrepareProposal) (*abcitypes.ResponsePrepareProposal, error) {
+	if d.cheats.Stall > 0 {
+		time.Sleep(d.cheats.Stall)
+		return new(abcitypes.ResponsePrepareProposal), nil
+	}
 	res, err := d.App.PrepareProposal(ctx, req)
 	if err != nil {
 		return nil, err
 	}
 	envelope, commands := SplitBlock(res.Txs)
+	// It cannot take a direct command out of a block, so it proposes no such block.
+	if envelope != nil && d.cheats.Censor != nil && slices.ContainsFunc(commands, d.cheats.Censor) && slices.ContainsFunc(envelope.Reports, namesAny) {
+		return new(abcitypes.ResponsePrepareProposal), nil
+	}
 	if d.cheats.Reorder {
 		slices.Reverse(commands)
 	}
@@ -72,6 +87,11 @@ func (d *dishonest) PrepareProposal(ctx context.Context, req *abcitypes.RequestP
 	return res, err
 }
 
+func namesAny(s *pb.SignedReport) bool {
+	report, _ := fairmempool.DecodeReport(s.Report, len(s.Report)) // one with positions does not decode
+	return len(s.Positions)+len(report.Named) > 0
+}
+
 func (d *dishonest) ExtendVote(ctx context.Context, req *abcitypes.RequestExtendVote) (*abcitypes.ResponseExtendVote, error) {
 	res, err := d.App.ExtendVote(ctx, req)
 	if err != nil {
@@ -81,14 +101,28 @@ func (d *dishonest) ExtendVote(ctx context.Context, req *abcitypes.RequestExtend
 	if err != nil {
 		return nil, err
 	}
-	if d.cheats.Lie && len(report.Arrivals) > 0 {
-		mirror := slices.Min(report.Arrivals) + slices.Max(report.Arrivals)
-		for i := range report.Arrivals {
-			report.Arrivals[i] = mirror - report.Arrivals[i]
+	return &abcitypes.ResponseExtendVote{VoteExtension: d.cheats.falsify(report).Encode()}, nil
+}
+
+func (c Cheats) falsify(r fairmempool.Report) fairmempool.Report {
+	stamps := slices.Clone(r.Arrivals)
+	for _, n := range r.Named {
+		stamps = append(stamps, n.Stamp)
+	}
+	if c.Lie && len(stamps) > 0 {
+		mirror := slices.Min(stamps) + slices.Max(stamps)
+		for i := range r.Arrivals {
+			r.Arrivals[i] = mirror - r.Arrivals[i]
+		}
+		for i := range r.Named {
+			r.Named[i].Stamp = mirror - r.Named[i].Stamp
 		}
 	}
-	for i := range report.Held {
-		report.Held[i] = report.Held[i] || d.cheats.Hold
+	if c.Hold {
+		r.Held, r.Behind = slices.Repeat([]bool{true}, len(r.Held)), nil
+		for i := range r.Named {
+			r.Named[i].Behind = len(r.Named) + 1
+		}
 	}
-	return &abcitypes.ResponseExtendVote{VoteExtension: report.Encode()}, nil
+	return r
 }

@@ -126,6 +126,9 @@ func (n *Network) Page(i int) string { return n.nodes[i].StatusURL() }
 // Done is closed when any node has stopped.
 func (n *Network) Done() <-chan struct{} { return n.stopped }
 
+// StopNode shuts one node down, and leaves the rest running.
+func (n *Network) StopNode(i int) error { return n.nodes[i].Stop() }
+
 // Stop shuts all nodes down, and returns their faults.
 func (n *Network) Stop() error {
 	faults := make([]error, len(n.nodes))

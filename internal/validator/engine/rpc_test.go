@@ -1,6 +1,7 @@
 package engine_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -12,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	abcitypes "github.com/cometbft/cometbft/abci/types"
 	cmtconfig "github.com/cometbft/cometbft/config"
 	"github.com/cometbft/cometbft/libs/log"
 	cmtnode "github.com/cometbft/cometbft/node"
@@ -127,6 +129,10 @@ func sameAnswers(t *testing.T, ours, theirs string) {
 
 // buggy panics at any command.
 type buggy struct{ node.App }
+
+func (buggy) CheckTx(context.Context, *abcitypes.RequestCheckTx) (*abcitypes.ResponseCheckTx, error) {
+	panic("a bug in CheckTx")
+}
 
 func (buggy) Arrive([]byte, time.Time) abci.Arrival { panic("a bug in Arrive") }
 
