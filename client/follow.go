@@ -11,7 +11,6 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/internal/attest/proof"
-	"github.com/fairbind/fairbind/internal/remote/links"
 	"github.com/fairbind/fairbind/internal/remote/rpc"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
@@ -233,9 +232,13 @@ func (f *follower) above(answers *pb.Answers) (*header, error) {
 		return h, nil
 	}
 	_, err, _ := f.verifying.Do(f.node.URL+" "+strconv.FormatInt(height, 10), func() (any, error) {
-		link, err := links.Decode(f.trust.ChainID, answers.Header)
+		signed, err := proof.DecodeHeader(answers.Header)
+		if err != nil {
+			return nil, err
+		}
+		verified, err := proof.CheckHeader(f.trust.ChainID, signed)
 		if err == nil {
-			_, err = f.trustHeader(f.ctx, f.node, link.Signed, link.Header)
+			_, err = f.trustHeader(f.ctx, f.node, signed, verified)
 		}
 		return nil, err
 	})

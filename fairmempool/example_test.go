@@ -80,7 +80,10 @@ func Example() {
 	validators := map[string]crypto.PubKey{}
 	for i := range 4 {
 		t := &theatre{key: ed25519.GenPrivKey(), validators: validators, seats: map[string]string{}, decided: map[string]bool{}}
-		t.rules = fairmempool.Rules{ChainID: "theatre", Chain: t, Limits: fairmempool.Limits{Share: 100, KeyShare: 10, MaxExecute: 100}}
+		t.rules = fairmempool.Rules{
+			ChainID: "theatre", Chain: t, Version: fairmempool.Version2, LastVersion: fairmempool.Version2, MaxNamed: 100,
+			Limits: fairmempool.Limits{Share: 100, KeyShare: 10, MaxExecute: 100, MaxReport: 16 << 10},
+		}
 		journal, _, err := fairmempool.OpenJournal(filepath.Join(dir, fmt.Sprint(i)))
 		check(err)
 		defer func() { check(journal.Close()) }()
@@ -89,7 +92,8 @@ func Example() {
 		nodes, validators[string(self.Address())] = append(nodes, t), self
 	}
 
-	// Ada is first, but the first proposer acts as if she had never asked.
+	// Ada is first, but the first proposer acts as if she had never asked, and publishes
+	// Ben's booking alone. The votes name hers, so it needs no publishing to go ahead.
 	for _, t := range nodes[1:] {
 		t.checkTx("ada books 7A")
 	}
@@ -98,7 +102,7 @@ func Example() {
 	}
 
 	var votes []abci.ExtendedVoteInfo
-	for i, proposer := range nodes[:3] {
+	for i, proposer := range nodes[:2] {
 		b := fairmempool.Block{Height: int64(i + 1), Hash: []byte{byte(i)}, Proposer: proposer.key.PubKey().Address()}
 		for _, v := range votes {
 			b.LastCommit.Votes = append(b.LastCommit.Votes, abci.VoteInfo{Validator: v.Validator, BlockIdFlag: v.BlockIdFlag})
@@ -125,8 +129,7 @@ func Example() {
 
 	// Output:
 	// block 1 executes []
-	// block 2 executes []
-	// block 3 executes ["ada books 7A" "ben books 7A"]
+	// block 2 executes ["ada books 7A" "ben books 7A"]
 	// the other way round is rejected: true
 	// seat 7A goes to ada
 }

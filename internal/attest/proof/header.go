@@ -48,6 +48,15 @@ func Pack(header *cmttypes.Header, commit *cmttypes.Commit, validators []*cmttyp
 	return packed, nil
 }
 
+// DecodeHeader reads a signed header from a stranger.
+func DecodeHeader(data []byte) (*pb.SignedHeader, error) {
+	signed := new(pb.SignedHeader)
+	if n, err := wire.Count(data, 5); err != nil || n > MaxValidators || wire.Decode(data, signed) != nil {
+		return nil, errors.New("a signed header does not decode")
+	}
+	return signed, nil
+}
+
 // CheckHeader verifies that more than two thirds of a header's own validator
 // set signed it. Whether that set is trusted is for the caller to decide.
 func CheckHeader(chainID string, s *pb.SignedHeader) (*cmttypes.Header, error) {

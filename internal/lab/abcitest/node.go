@@ -48,6 +48,10 @@ type Node struct {
 	// Apart runs the application, from its next start, as if its blocks were
 	// kept on another machine.
 	Apart bool
+	// Couriered gives the application, from its next start, a courier that never has
+	// its proposer wait. The test carries the reports that Late makes.
+	Couriered bool
+	Late      *abci.LateReports
 	// App is nil while the node is stopped.
 	App abcitypes.Application
 	// Restart makes App from these.
@@ -80,13 +84,18 @@ func (n *Node) Power(height int64) int64 {
 }
 
 // Stop kills the node's process. Its store and journal stay.
-func (n *Node) Stop() { n.App, n.mempool = nil, nil }
+func (n *Node) Stop() { n.App, n.Late, n.mempool = nil, nil, nil }
 
 // Restart opens the application anew on its store and journal, and replays the
 // blocks that it lacks, as CometBFT's handshake and block sync would.
 func (n *Node) Restart() {
 	n.Stop()
+	var carrier abci.Courier
+	if n.Couriered {
+		carrier = courier{n}
+	}
 	app, err := n.Build(abci.Options{
+		Courier: carrier,
 		Genesis: n.net.Genesis, Admission: n.net.admission, History: n.net.history,
 		Self: n.Address, Keys: []crypto.PrivKey{n.Key}, DB: n.DB, Journal: n.Journal,
 		BlocksKept: !n.Apart, Block: func(height int64) ([][]byte, error) { return n.net.Chain[height-1].Txs, nil },
@@ -95,6 +104,24 @@ func (n *Node) Restart() {
 	n.must("opening", err)
 	n.App = app
 	n.CatchUp()
+}
+
+type courier struct{ node *Node }
+
+func (c courier) Serve(late *abci.LateReports) { c.node.Late = late }
+func (courier) Patience() time.Duration        { return 0 }
+
+// ReportLate has the node make a late report, if it has news, and gives it to others.
+func (n *Node) ReportLate(to ...*Node) []byte {
+	message, err := n.Late.Next()
+	n.must("making a late report", err)
+	for _, other := range to {
+		if message != nil {
+			_, err := other.Late.Take(message)
+			other.must("taking a late report", err)
+		}
+	}
+	return message
 }
 
 // CatchUp gives a running node the decided blocks that it lacks.

@@ -55,9 +55,9 @@ func Extend(trust proof.Trust, found []Link) proof.Trust {
 
 // Decode reads a link from a stranger.
 func Decode(chainID string, data []byte) (Link, error) {
-	signed := new(pb.SignedHeader)
-	if n, err := wire.Count(data, 5); err != nil || n > proof.MaxValidators || wire.Decode(data, signed) != nil {
-		return Link{}, errors.New("a link does not decode")
+	signed, err := proof.DecodeHeader(data)
+	if err != nil {
+		return Link{}, err
 	}
 	return Check(chainID, signed)
 }
