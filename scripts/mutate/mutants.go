@@ -28,11 +28,31 @@ var mutants = []mutant{
 	{name: "no-held-bit", breaks: checker.FirstArrival, patches: []patch{
 		{"fairmempool/pool_report.go", "r.Held[i] = behind.holds(w.Command, stamp)", ""},
 	}},
+	{name: "direct-if-some-name-it", breaks: checker.FirstArrival, patches: []patch{
+		{"fairmempool/poll.go", "} else if !b.abstains {", "} else if false {"},
+		{"fairmempool/poll.go", "return quorum(power, t.total)", "return power > 0"},
+		{"fairmempool/direct.go", "return Report{}, false", "return Report{Power: r.Power}, false"},
+	}},
+	{name: "direct-is-never-held", breaks: checker.FirstArrival, patches: []patch{
+		{"fairmempool/direct.go", "n.Stamp, n.Behind > cleared", "n.Stamp, false"},
+	}},
+	{name: "only-the-latest-rival-direct", breaks: checker.BatchOrder, patches: []patch{
+		{"fairmempool/direct.go", "n.Stamp, n.Behind > cleared", "n.Stamp, n.Behind > len(isDirect) || n.Behind > 0 && !isDirect[n.Behind-1]"},
+	}},
+	{name: "past-the-named-is-clear", breaks: checker.FirstArrival, patches: []patch{
+		{"fairmempool/direct.go", "n.Stamp, n.Behind > cleared", "n.Stamp, n.Behind > cleared && n.Behind <= len(isDirect)"},
+	}},
+	{name: "late-for-any-height", breaks: checker.Evidence, patches: []patch{
+		{"fairmempool/late.go", "wire.Uint64(uint64(height))", "wire.Uint64(0)"},
+	}},
+	{name: "vote-names-what-its-block-publishes", breaks: checker.Evidence, patches: []patch{
+		{"fairmempool/pool_report.go", "published[e.ID] != nil || executes[e.ID]", "executes[e.ID]"},
+	}},
 	{name: "no-waiting-behind-held", breaks: checker.BatchOrder, patches: []patch{
 		{"fairmempool/order.go", "t.held(c) || keys.blocked(c)", "t.held(c)"},
 	}},
 	{name: "one-third-quorum", breaks: checker.Evidence, patches: []patch{
-		{"fairmempool/check.go", "3*power > 2*total", "3*power > total"},
+		{"fairmempool/poll.go", "3*power > 2*total", "3*power > total"},
 		{"fairmempool/order_tally.go", "2*uint64(totalPower)/3", "uint64(totalPower)/3"},
 	}},
 	{name: "median-only", breaks: checker.FirstArrival, patches: []patch{
@@ -47,7 +67,7 @@ var mutants = []mutant{
 	}},
 	{name: "no-round-check", breaks: checker.Evidence, patches: []patch{
 		// The round is inside the signed bytes, so ignoring it means trying each.
-		{"fairmempool/check.go", "return key != nil && key.VerifySignature(message, s.Signature)", `for other := int32(0); key != nil && other < round+8; other++ {
+		{"fairmempool/poll.go", "return key != nil && key.VerifySignature(message, s.Signature)", `for other := int32(0); key != nil && other < round+8; other++ {
 			if key.VerifySignature(message, s.Signature) {
 				return true
 			}

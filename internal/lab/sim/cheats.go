@@ -4,9 +4,8 @@ import (
 	"bytes"
 	"slices"
 
-	abcitypes "github.com/cometbft/cometbft/abci/types"
-
 	"github.com/fairbind/fairbind/internal/lab/sim/checker"
+	pb "github.com/fairbind/fairbind/proto/fairmempool/v1"
 )
 
 // A cheat breaks one rule of a valid draft, or finds no opening and returns
@@ -23,18 +22,62 @@ var cheats = []cheat{
 		return len(d.execute) > 1
 	}},
 	{"cheat: leave out a command that must execute", func(d *draft) bool {
-		if len(d.execute) == 0 {
-			return false
+		i := slices.IndexFunc(d.execute, func(c *command) bool { return c.Published != 0 })
+		if i >= 0 {
+			d.execute, d.publish = slices.Delete(d.execute, i, i+1), nil
 		}
-		d.execute, d.publish = d.execute[1:], nil
-		return true
+		return i >= 0
 	}},
 	{"cheat: execute a command that must wait", func(d *draft) bool {
-		early := d.where(func(c *command) bool { return c.Executed == 0 && !slices.Contains(d.execute, c) })
+		named, _ := d.named()
+		early := d.where(func(c *command) bool {
+			return c.Executed == 0 && !slices.Contains(d.execute, c) && !slices.Contains(named, c)
+		})
 		if len(early) > 0 {
 			d.execute = append(d.execute, pick(d.world, early...))
 		}
 		return len(early) > 0
+	}},
+	{"cheat: execute a command that only some reports name", func(d *draft) bool {
+		_, some := d.named()
+		if some = slices.DeleteFunc(some, func(c *command) bool { return c.side != favourite }); len(some) == 0 {
+			return false
+		}
+		c := pick(d.world, some...)
+		execute := d.output([]*command{c})
+		if slices.Contains(execute, c) {
+			d.execute, d.publish = execute, nil
+		}
+		return slices.Contains(execute, c)
+	}},
+	{"cheat: publish a command that it executes", func(d *draft) bool {
+		i := slices.IndexFunc(d.execute, func(c *command) bool { return c.Published == 0 })
+		if i >= 0 {
+			d.publish = d.execute[i : i+1]
+		}
+		return i >= 0
+	}},
+	{"cheat: replay a late report of another height", func(d *draft) bool {
+		return d.replace(func(i int, _ pb.SignedReport) *pb.SignedReport {
+			if stale := d.lateOf(i, d.net.Height()-1); len(stale) > 0 {
+				return stale[0]
+			}
+			return nil
+		})
+	}},
+	{"cheat: pass a vote off as a late report, or the reverse", func(d *draft) bool {
+		return d.replace(func(_ int, r pb.SignedReport) *pb.SignedReport {
+			r.Late = !r.Late
+			return &r
+		})
+	}},
+	{"cheat: carry a late report under protocol 1", func(d *draft) bool {
+		if len(d.reports) == 0 || d.check.Protocol(d.net.Height()) > 1 || !d.faulty[d.byAddr[string(d.reports[0].Validator)]] {
+			return false
+		}
+		d.reports[0], d.publish = d.lieLate(d.byAddr[string(d.reports[0].Validator)]).Report, nil
+		d.order(nil)
+		return true
 	}},
 	{"cheat: too few reports", func(d *draft) bool {
 		few := d.fewest(1, d.signers(d.votes))
@@ -46,25 +89,27 @@ var cheats = []cheat{
 		return true
 	}},
 	{"cheat: forge a report", func(d *draft) bool {
-		return d.replace(func(i int) (abcitypes.ExtendedVoteInfo, bool) {
-			vote, report := d.votes[i], d.lie(d.proposer)
-			changed := !bytes.Equal(vote.VoteExtension, report)
-			if vote.VoteExtension = report; d.chance(50) {
-				vote.ExtensionSignature = d.net.Nodes[d.proposer].Sign(d.net.Height()-1, d.lastRound(), report).ExtensionSignature
+		return d.replace(func(i int, _ pb.SignedReport) *pb.SignedReport {
+			h := d.net.Height() - 1
+			vote, report := d.votes[i], d.lie(d.proposer, d.check.Protocol(h))
+			if bytes.Equal(vote.VoteExtension, report) {
+				return nil
 			}
-			return vote, changed
+			if vote.VoteExtension = report; d.chance(50) {
+				vote.ExtensionSignature = d.net.Nodes[d.proposer].Sign(h, d.lastRound(), report).ExtensionSignature
+			}
+			return carried(vote)
 		})
 	}},
 	otherRound,
 	{"cheat: replay a report of another height", func(d *draft) bool {
-		return d.replace(func(i int) (abcitypes.ExtendedVoteInfo, bool) {
-			earlier := d.polls[d.net.Height()-2]
-			if int(d.lastRound()) >= len(earlier) {
-				return abcitypes.ExtendedVoteInfo{}, false
+		return d.replace(func(i int, _ pb.SignedReport) *pb.SignedReport {
+			if earlier := d.polls[d.net.Height()-2]; int(d.lastRound()) < len(earlier) {
+				if vote, ok := earlier[d.lastRound()][i]; ok {
+					return carried(vote)
+				}
 			}
-			vote, ok := earlier[d.lastRound()][i]
-			vote.Validator = d.votes[i].Validator
-			return vote, ok
+			return nil
 		})
 	}},
 	{"cheat: repeat a signer", func(d *draft) bool {
@@ -72,14 +117,14 @@ var cheats = []cheat{
 			return false
 		}
 		d.reports[len(d.reports)-1], d.publish = d.reports[0], nil
-		d.order()
+		d.order(nil)
 		return true
 	}},
 	{"cheat: carry a report from outside the commit", func(d *draft) bool {
-		if len(d.reports) == 0 {
+		if len(d.reports) == 0 || d.reports[0].Late {
 			return false
 		}
-		delete(d.votes, d.byAddr[string(d.reports[0].Validator.Address)])
+		delete(d.votes, d.byAddr[string(d.reports[0].Validator)])
 		return true
 	}},
 	{"cheat: pass its share", func(d *draft) bool {
@@ -114,28 +159,28 @@ var cheats = []cheat{
 }
 
 var otherRound = cheat{"cheat: replay a report of another round", func(d *draft) bool {
-	return d.replace(func(i int) (abcitypes.ExtendedVoteInfo, bool) {
+	return d.replace(func(i int, _ pb.SignedReport) *pb.SignedReport {
 		for _, earlier := range d.polls[d.net.Height()-1][:d.lastRound()] {
 			if vote, ok := earlier[i]; ok {
-				return vote, true
+				return carried(vote)
 			}
 		}
-		return abcitypes.ExtendedVoteInfo{}, false
+		return nil
 	})
 }}
 
 // replace swaps each correct validator's report for a false one, where it can.
-func (d *draft) replace(falsify func(node int) (abcitypes.ExtendedVoteInfo, bool)) (replaced bool) {
-	for at, vote := range d.reports {
-		if i := d.byAddr[string(vote.Validator.Address)]; d.correct(i) {
-			if fake, ok := falsify(i); ok {
+func (d *draft) replace(falsify func(node int, report pb.SignedReport) *pb.SignedReport) (replaced bool) {
+	for at, report := range d.reports {
+		if i := d.byAddr[string(report.Validator)]; d.correct(i) {
+			if fake := falsify(i, *report); fake != nil {
 				d.reports[at], replaced = fake, true
 			}
 		}
 	}
 	if replaced {
 		d.publish = nil
-		d.order()
+		d.order(d.someDirect())
 	}
 	return replaced
 }

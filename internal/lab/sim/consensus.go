@@ -59,6 +59,7 @@ func (w *world) height() {
 // pause is the time between two steps of consensus, when anything can happen.
 func (w *world) pause() {
 	w.pass(w.upTo(8 * time.Millisecond))
+	w.reportLate(30)
 	w.mayCrash()
 }
 
@@ -99,7 +100,8 @@ func (w *world) proposer() int {
 func (w *world) proposal(round int32) *abcitest.Block {
 	proposer := w.proposer()
 	w.logf("height %d, round %d: node %d proposes", w.net.Height(), round, proposer)
-	if w.correct(proposer) {
+	if w.reportLate(60); w.correct(proposer) {
+		w.deliverLate(proposer)
 		return w.propose(proposer, w.someQuorum(w.lastVotes()))
 	}
 	b, cheat := w.plot(proposer)
@@ -162,6 +164,13 @@ func (w *world) logReport(node int, extension []byte) {
 		r.Arrivals[i] -= w.net.Genesis.Doc.GenesisTime.UnixMicro()
 	}
 	w.logf("node %d: reports stamps %v, held %v, through %d", node, r.Arrivals, r.Held, r.Through-w.check.Genesis.UnixMicro())
+	if len(r.Named) > 0 {
+		w.logf("  they are behind %v", r.Behind)
+	}
+	for _, n := range r.Named {
+		at := slices.IndexFunc(w.commands, func(c *command) bool { return c.ordered.ID == n.ID })
+		w.logf("  names #%d at %d, behind %d", at, n.Stamp-w.check.Genesis.UnixMicro(), n.Behind)
+	}
 }
 
 // lastVotes returns the precommits that decided the last block. The dishonest
@@ -177,7 +186,7 @@ func (w *world) lastVotes() poll {
 		}
 	}
 	if liars := w.dishonest(h); len(liars) > 0 {
-		report := w.lie(liars[0])
+		report := w.lie(liars[0], w.check.Protocol(h))
 		for _, i := range liars {
 			votes[i] = w.net.Nodes[i].Sign(h, w.lastRound(), report)
 		}

@@ -46,6 +46,7 @@ var faults = []string{
 	unequalPower, clockSkew, validatorJoins, validatorLeaves, blockCut, clockStep, lostGossip, fullPools,
 	crash, powerLoss, crashAfterVote, tornCommit, partition, abandonedBlock, reproposal, slowVote,
 	defaultRoom, upgraded, clockJump, jumpAndRestart, lateCommit, slowProposer, heavyFlood, rivalFlood,
+	noCourier, staleLate, replayedLate,
 }
 
 // tick returns a new true time for something that a node is about to do, so
@@ -65,6 +66,7 @@ type observed struct {
 	w            *world
 	node         int
 	disk         *disk
+	late         *abci.LateReports
 	finalized    *abcitypes.RequestFinalizeBlock
 	proposalTime time.Time
 }
@@ -76,7 +78,9 @@ func (w *world) build(opts abci.Options) (abcitypes.Application, error) {
 		w.byAddr[string(opts.Self)] = node
 	}
 	o, at := &observed{w: w, node: node, disk: &disk{DB: opts.DB}}, w.tick()
-	opts.DB = o.disk
+	if opts.DB = o.disk; node != w.uncouriered {
+		opts.Courier = o
+	}
 	app, err := abci.New(opts)
 	if err != nil {
 		return nil, err

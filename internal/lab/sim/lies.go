@@ -2,6 +2,8 @@ package sim
 
 import (
 	"bytes"
+	"cmp"
+	"fmt"
 	"math"
 	"slices"
 	"time"
@@ -19,6 +21,9 @@ type lie struct {
 var lies = []lie{
 	{"lie: hold every command", func(_ *world, r fairmempool.Report) []byte {
 		r.Held = slices.Repeat([]bool{true}, len(r.Held))
+		for i := range r.Named {
+			r.Named[i].Behind = len(r.Named) + 1
+		}
 		return r.Encode()
 	}},
 	{"lie: random stamps and held bits", func(w *world, r fairmempool.Report) []byte {
@@ -45,16 +50,66 @@ var lies = []lie{
 	}},
 }
 
-// lie returns the report that all dishonest validators sign for the last block.
-func (w *world) lie(leader int) []byte {
+// A naming changes what a lie names, which is at first the newest unpublished
+// commands, in the order that the dishonest want.
+type naming struct {
+	name string
+	tell func(w *world, named []fairmempool.Named) []fairmempool.Named
+}
+
+var namings = []naming{
+	{"lie: name nothing", func(*world, []fairmempool.Named) []fairmempool.Named { return nil }},
+	{"lie: leave the victims unnamed", func(w *world, named []fairmempool.Named) []fairmempool.Named {
+		return slices.DeleteFunc(named, func(n fairmempool.Named) bool { return n.Stamp > w.net.Now.UnixMicro() })
+	}},
+	{"lie: name commands that do not exist", func(w *world, named []fairmempool.Named) []fairmempool.Named {
+		for i := range 1 + w.rng.IntN(3) {
+			named = slices.Insert(named, w.rng.IntN(len(named)+1), fairmempool.Named{ID: fmt.Sprintf("%32d", i)})
+		}
+		return named
+	}},
+	{"lie: name in any order, behind anything", func(w *world, named []fairmempool.Named) []fairmempool.Named {
+		w.rng.Shuffle(len(named), func(i, j int) { named[i], named[j] = named[j], named[i] })
+		for i := range named {
+			named[i].Behind = w.rng.IntN(len(named) + 2)
+		}
+		return named
+	}},
+	{"lie: name a command twice, or one that waits or has executed", func(w *world, named []fairmempool.Named) []fairmempool.Named {
+		return append(named, fairmempool.Named{ID: pick(w, w.commands...).ordered.ID})
+	}},
+}
+
+// falseStamp puts victims an hour late and favourites an hour early. Among equals,
+// the later a command was made the earlier its stamp.
+func (w *world) falseStamp(c *command) int64 {
+	return w.net.Now.Add(time.Duration(c.side)*time.Hour).UnixMicro() - int64(c.ID())
+}
+
+func (w *world) falseNames(leader int) (named []fairmempool.Named) {
+	unpublished := w.where(func(c *command) bool { return c.Published == 0 })
+	for _, c := range unpublished[max(0, len(unpublished)-24):] {
+		named = append(named, fairmempool.Named{ID: c.ordered.ID, Stamp: w.falseStamp(c)})
+	}
+	slices.SortFunc(named, func(a, b fairmempool.Named) int { return cmp.Compare(a.Stamp, b.Stamp) })
+	if w.chance(55) {
+		n := pick(w, namings...)
+		w.play(n.name, leader)
+		return n.tell(w, named)
+	}
+	return named
+}
+
+// lie returns a dishonest report on the committed state, to be signed under a protocol.
+func (w *world) lie(leader int, protocol uint32) []byte {
 	line := w.check.Waiting
 	r := fairmempool.Report{Arrivals: make([]int64, len(line)), Held: make([]bool, len(line))}
 	for i, c := range line {
-		// Among equals, the later a command was made the earlier its stamp.
-		r.Arrivals[i] = w.net.Now.Add(time.Duration(w.byTx[string(c.Tx)].side)*time.Hour).UnixMicro() - int64(c.ID())
+		r.Arrivals[i] = w.falseStamp(w.byTx[string(c.Tx)])
 	}
-	// Protocol 1 has no such time, so a report that gives one abstains.
-	if w.check.Protocol(w.net.Height()-1) > 1 || w.chance(5) {
+	// Protocol 1 has neither names nor this time, so a report that gives them abstains.
+	if protocol > 1 || w.chance(5) {
+		r.Named = w.falseNames(leader)
 		now := w.net.Now.UnixMicro()
 		r.Through = pick(w, now, now+time.Hour.Microseconds(), math.MaxInt64, 0, math.MinInt64)
 		w.count(hurryTime, r.Through > now)

@@ -6,7 +6,6 @@ import (
 	abcitypes "github.com/cometbft/cometbft/abci/types"
 
 	"github.com/fairbind/fairbind/config"
-	"github.com/fairbind/fairbind/fairmempool"
 	"github.com/fairbind/fairbind/internal/lab/abcitest"
 	"github.com/fairbind/fairbind/internal/lab/sim/checker"
 	pb "github.com/fairbind/fairbind/proto/fairmempool/v1"
@@ -18,6 +17,8 @@ const (
 	frontRun       = "attack: publish a rival of its own"
 	harass         = "attack: keep sending rivals in the calm"
 	chooseQuorum   = "attack: choose the quorum"
+	chooseLate     = "attack: choose among a validator's reports"
+	chooseDirect   = "attack: leave out a command that could be direct"
 	stall          = "attack: carry no reports"
 	fillShare      = "attack: fill its share"
 	silence        = "attack: cast no vote"
@@ -29,7 +30,10 @@ const (
 	stopTime       = "lie: through a time long past"
 )
 
-var tactics = []string{censor, frontRun, harass, chooseQuorum, stall, fillShare, silence, rivalCycle, unrelatedCycle, swapStamps, holdVictims, hurryTime, stopTime}
+var tactics = []string{
+	censor, frontRun, harass, chooseQuorum, stall, fillShare, silence, rivalCycle, unrelatedCycle, swapStamps, holdVictims, hurryTime, stopTime,
+	equivocateLate, chooseLate, chooseDirect,
+}
 
 // A draft is a dishonest proposer's block in the making.
 type draft struct {
@@ -37,7 +41,7 @@ type draft struct {
 	proposer int
 	// votes make the block's last commit, and reports are those it carries.
 	votes            poll
-	reports          []abcitypes.ExtendedVoteInfo
+	reports          []*pb.SignedReport
 	execute, publish []*command
 	// framed, if set, is the address that the header gives as its proposer's.
 	framed []byte
@@ -78,41 +82,26 @@ func (d *draft) mayCheat() string {
 	return ""
 }
 
+// carry takes one report of each signer: its vote, or any that it made since.
 func (d *draft) carry(signers []int) {
 	d.reports = nil
 	for _, i := range signers {
-		d.reports = append(d.reports, d.votes[i])
+		report := carried(d.votes[i])
+		switch late := d.lateOf(i, d.net.Height()); {
+		case len(late) > 0 && d.chance(75):
+			report = pick(d.world, late...)
+			d.count(chooseLate, report != late[len(late)-1])
+		case d.faulty[i] && d.check.Protocol(d.net.Height()) > 1 && d.chance(20):
+			report = d.lieLate(i).Report
+		}
+		d.reports = append(d.reports, report)
 	}
 	d.logf("node %d: carries the reports of %v", d.proposer, signers)
-	d.order()
+	d.order(d.someDirect())
 }
 
-// order executes what the product's rule makes of the reports, so that a block
-// is wrong only where it is meant to be.
-func (d *draft) order() {
-	var line []*fairmempool.Command
-	for _, c := range d.check.Waiting {
-		line = append(line, d.byTx[string(c.Tx)].ordered)
-	}
-	var reports []fairmempool.Report
-	for _, vote := range d.reports {
-		r, _ := fairmempool.Version(d.check.Protocol(d.net.Height()-1)).DecodeReport(vote.VoteExtension, len(line)) // junk abstains
-		r.Power = vote.Validator.Power
-		reports = append(reports, r)
-	}
-	var total int64
-	for _, power := range d.check.Powers(d.net.Height() - 1) {
-		total += power
-	}
-	d.execute = nil
-	room := d.params.MaxExecute
-	for _, i := range fairmempool.Order(total, line, reports).Execute {
-		if room -= line[i].Weight; room < 0 {
-			d.count(blockCut, true)
-			break
-		}
-		d.execute = append(d.execute, d.byTx[string(line[i].Tx)])
-	}
+func carried(v abcitypes.ExtendedVoteInfo) *pb.SignedReport {
+	return &pb.SignedReport{Validator: v.Validator.Address, Report: v.VoteExtension, Signature: v.ExtensionSignature}
 }
 
 // room returns the places left in the proposer's share, in all and among the
@@ -146,7 +135,7 @@ func (d *draft) include(c *command) bool {
 // choosePublished sees every command from the moment it is made, and publishes
 // those it favours, even ones that correct nodes refused.
 func (d *draft) choosePublished() {
-	unpublished := d.where(func(c *command) bool { return c.Published == 0 && d.check.Publishable(c.Command) })
+	unpublished := d.where(func(c *command) bool { return d.unpublished(c) && !slices.Contains(d.execute, c) })
 	slices.Reverse(unpublished)
 	censoring := d.chance(65)
 	for _, c := range unpublished[:min(len(unpublished), 8)] {
@@ -189,10 +178,7 @@ func (d *draft) block() *abcitest.Block {
 	for _, v := range last.Votes {
 		b.LastCommit.Votes = append(b.LastCommit.Votes, abcitypes.VoteInfo{Validator: v.Validator, BlockIdFlag: v.BlockIdFlag})
 	}
-	envelope := &pb.Envelope{Version: 1}
-	for _, v := range d.reports {
-		envelope.Reports = append(envelope.Reports, &pb.SignedReport{Validator: v.Validator.Address, Report: v.VoteExtension, Signature: v.ExtensionSignature})
-	}
+	envelope := &pb.Envelope{Version: 1, Reports: d.reports}
 	for _, c := range d.publish {
 		envelope.Published = append(envelope.Published, c.Tx)
 	}

@@ -19,6 +19,7 @@ import (
 	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/internal/lab/abcitest"
 	"github.com/fairbind/fairbind/internal/lab/sim/checker"
+	pb "github.com/fairbind/fairbind/proto/fairmempool/v1"
 )
 
 // The properties that the simulator checks itself.
@@ -47,6 +48,9 @@ func Coverage() []string {
 	for _, l := range lies {
 		names = append(names, l.name)
 	}
+	for _, n := range namings {
+		names = append(names, n.name)
+	}
 	for _, c := range cheats {
 		names = append(names, c.name)
 	}
@@ -66,6 +70,8 @@ type world struct {
 	epsilon time.Duration
 	// slow is a correct validator whose votes always come too late, or -1.
 	slow int
+	// uncouriered is one that runs as under --abci, without late reports, or -1.
+	uncouriered int
 	// These are percentages of gossip.
 	loss, slowChecks int
 	calm             bool
@@ -80,6 +86,8 @@ type world struct {
 	// polls holds the correct validators' precommits, by height and round. The
 	// last round of a height decided it.
 	polls map[int64][]poll
+	// late holds their recent late reports.
+	late []*pb.LateReport
 }
 
 // Run plays the schedule of a seed. The transcript may be nil.
@@ -146,6 +154,7 @@ func (w *world) setUp() (owners []string) {
 			w.slow = -1
 		}
 	}
+	w.uncouriered = pick(w, -1, -1, w.rng.IntN(size))
 	w.epsilon = pick(w, 0, 200*time.Microsecond, 3*time.Millisecond, 20*time.Millisecond, 300*time.Millisecond)
 	w.loss = pick(w, 0, 0, 10, 40)
 	w.slowChecks = pick(w, 0, 10, 50)
@@ -160,6 +169,7 @@ func (w *world) setUp() (owners []string) {
 	})
 	w.count(fmt.Sprintf(validatorsFormat, size), true)
 	w.count(unequalPower, unequal)
+	w.count(noCourier, w.uncouriered >= 0 && w.correct(w.uncouriered))
 	w.count(clockSkew, w.epsilon > 0)
 	w.count(defaultRoom, w.params.Share == config.DefaultParams().Share)
 

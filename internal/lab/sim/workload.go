@@ -86,7 +86,7 @@ func (w *world) register(owners []string) {
 	proposer := w.voters()[0]
 	var votes poll
 	for slices.ContainsFunc(w.commands, func(c *command) bool { return c.Executed == 0 }) {
-		if w.net.Height() > int64(2*len(owners)) {
+		if w.net.Height() > int64(4*len(owners)) {
 			panic(halt("the policies were not registered"))
 		}
 		for _, c := range w.where(func(c *command) bool { return c.Published == 0 }) {

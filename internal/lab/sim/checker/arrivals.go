@@ -79,11 +79,16 @@ func (k *Checker) Voted(node int, hash []byte, height int64, round int32, report
 		k.firstVote[blockAt{node, string(hash)}] = d.read(at)
 	}
 	d.lastVote, k.cast[voteAt{node, height, round}] = at, string(report)
+	d.look()
+	k.checkStamps(d, report, at)
+}
+
+// look records that a report counts what a node is still checking.
+func (d *desk) look() {
 	for _, o := range d.checking {
 		o.reported = true
-		o.see(node, o.instant)
+		o.see(d.node, o.instant)
 	}
-	k.checkStamps(d, report, at)
 }
 
 // Committing records that a correct node begins to commit a block, however late.

@@ -37,9 +37,14 @@ func (k *Checker) Decided(b Block) {
 	t := k.audit(b, envelope.Reports)
 	for i, outcome := range b.Outcomes {
 		c := k.byTx[string(b.Txs[i+1])]
-		if !slices.Contains(k.Waiting, c) || c.Executed != 0 {
-			k.Fail(Safety, "block %d executes %v, which was not waiting", height, c)
+		if c.Executed != 0 {
+			k.Fail(Safety, "block %d executes %v again", height, c)
 		}
+		if c.Published == 0 {
+			c.Published, c.Publisher, c.Direct = height, -1, true
+		}
+		k.count(directPath, c.Direct)
+		k.count(publishedPath, !c.Direct && k.Protocol(height) > 1)
 		c.Executed, c.Outcome, c.position = height, outcome, k.executed
 		k.executed++
 		k.judge(c, t.moment(c, k.model.protocol))
@@ -58,42 +63,8 @@ func (k *Checker) Decided(b Block) {
 	k.blocks, k.sets, k.terms = append(k.blocks, t), append(k.sets, b.Powers), append(k.terms, k.model.clone())
 }
 
-// audit compares a block's reports with the votes that were really cast.
-func (k *Checker) audit(b Block, reports []*pb.SignedReport) *tally {
-	height, t := k.height(), &tally{line: k.Waiting, timeMs: b.TimeMs}
-	powers, seen := k.sets[height-1], map[int]bool{}
-	var signed, total int64
-	for _, power := range powers {
-		total += power
-	}
-	for _, r := range reports {
-		node := b.Nodes[string(r.Validator)]
-		cast, voted := k.cast[voteAt{node, height - 1, b.LastRound}]
-		if seen[node] || !k.Faulty[node] && (!voted || cast != string(r.Report)) {
-			k.Fail(Evidence, "block %d has a report of node %d that is repeated, or not its vote in round %d", height, node, b.LastRound)
-		}
-		seen[node] = true
-		signed += powers[node]
-		var report pb.Report
-		decodes := len(r.Report) <= maxReportSize(len(t.line)) && report.Unmarshal(r.Report) == nil
-		if decodes && len(report.Deltas) == len(t.line) && (report.Through == 0 || k.Protocol(height-1) > 1) {
-			for i := 1; i < len(report.Deltas); i++ {
-				report.Deltas[i] += report.Deltas[i-1]
-			}
-			t.ballots = append(t.ballots, ballot{powers[node], report.Deltas, report.Through})
-		}
-	}
-	if len(b.Outcomes) > 0 && 3*signed <= 2*total {
-		k.Fail(Evidence, "block %d executes on reports with %d of %d power", height, signed, total)
-	}
-	return t
-}
-
-// maxReportSize is the most bytes that a report on n commands may take.
-func maxReportSize(n int) int { return 12 + 10*n + (n+7)/8 }
-
-// A tally holds a block's reports on the list that waited before it, and what
-// the block published.
+// A tally holds a block's reports on the list that waited before it and on its
+// direct commands, and what the block published.
 type tally struct {
 	line, published []*Command
 	timeMs          int64

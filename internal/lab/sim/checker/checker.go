@@ -76,6 +76,8 @@ type Command struct {
 	Published, Executed int64
 	Publisher           int
 	Outcome             string
+	// Direct says that it never waited. Published is then the height of its verdict.
+	Direct bool
 
 	id, position int
 	// born is the height at which it was made, and ripe the last block after which
@@ -172,6 +174,7 @@ type Checker struct {
 	desks     map[int]*desk
 	firstVote map[blockAt]instant
 	cast      map[voteAt]string
+	late      map[lateAt]bool
 }
 
 // New starts at genesis.
@@ -179,7 +182,7 @@ func New(s Setting) *Checker {
 	k := &Checker{
 		Setting: s, Counts: Counts{}, byTx: map[string]*Command{},
 		sets: []map[int]int64{s.Founders, s.Founders, s.Founders}, model: newModel(s),
-		room: newRoom(s.Limits), desks: map[int]*desk{}, firstVote: map[blockAt]instant{}, cast: map[voteAt]string{},
+		room: newRoom(s.Limits), desks: map[int]*desk{}, firstVote: map[blockAt]instant{}, cast: map[voteAt]string{}, late: map[lateAt]bool{},
 	}
 	k.terms = []terms{k.model.clone()}
 	return k

@@ -37,6 +37,14 @@ const (
 	keptForBlocks     = "arrival: early for several blocks"
 	lobbyFull         = "arrival: early, with no room left"
 	lobbyTimeout      = "arrival: early for too long"
+
+	firstBeforeDirect = "premise: first arrival, published, and a rival direct"
+	firstDirect       = "premise: first arrival, direct, and a rival published"
+	directPath        = "path: direct"
+	publishedPath     = "path: published, under protocol 2"
+	lateCarried       = "path: a block carries a late report"
+	lateAtUpgrade     = "path: a late report in the first block of protocol 2"
+	namedByPosition   = "path: a block gives ids as positions"
 )
 
 // Coverage lists all that a Checker counts.
@@ -46,6 +54,7 @@ func Coverage() []string {
 		separatedInBatch, firstK, liveness, livenessAlone, doomedExecuted, arrivedInBlock, arrivalLost,
 		firstUnchecked, firstKept, suspensionRace, timelyUse, timelyLate, timelyOvertaken, clockRecovered,
 		checkedOutOfOrder, keptWhileBehind, keptForBlocks, lobbyFull, lobbyTimeout,
+		firstBeforeDirect, firstDirect, directPath, publishedPath, lateCarried, lateAtUpgrade, namedByPosition,
 	}
 	for _, kind := range []Kind{Reserve, Use, Publish, Govern} {
 		names = append(names, roomFormat+string(kind))
@@ -122,6 +131,8 @@ func (k *Checker) checkOrder(a *Command) {
 	k.count(firstUnchecked, a.checkedLate)
 	k.count(firstKept, a.ripe != 0)
 	k.count(firstCensored, slices.ContainsFunc(contenders, func(b *Command) bool { return b.Published < a.Published }))
+	k.count(firstBeforeDirect, !a.Direct && slices.ContainsFunc(contenders, func(b *Command) bool { return b.Direct }))
+	k.count(firstDirect, a.Direct && slices.ContainsFunc(contenders, func(b *Command) bool { return !b.Direct }))
 	k.count(firstAcrossSets, a.Executed != 0 && !maps.Equal(k.sets[a.born], k.sets[a.Executed-1]))
 	for _, b := range contenders {
 		if b.position < a.position {
