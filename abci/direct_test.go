@@ -15,7 +15,7 @@ import (
 )
 
 // couriered returns a chain whose nodes exchange late reports.
-func couriered(t *testing.T, opts abcitest.Options) (*abcitest.Net, *abcitest.Policy) {
+func couriered(t testing.TB, opts abcitest.Options) (*abcitest.Net, *abcitest.Policy) {
 	t.Helper()
 	net, p := start(t, opts)
 	for _, node := range net.Nodes {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/fairbind/fairbind/abci"
 	"github.com/fairbind/fairbind/authz"
+	"github.com/fairbind/fairbind/fairmempool"
 	"github.com/fairbind/fairbind/internal/attest/proof"
 	"github.com/fairbind/fairbind/internal/attest/wire"
 	"github.com/fairbind/fairbind/internal/lab/abcitest"
@@ -213,6 +214,33 @@ func FuzzQuery(f *testing.F) {
 			}
 		default:
 			t.Fatalf("%q answers %v", path, res)
+		}
+	})
+}
+
+// Nothing that a validator signs as a late report keeps a correct block from passing.
+func FuzzLateReport(f *testing.F) {
+	net, p := couriered(f, abcitest.Options{})
+	c, liar, proposer := p.Reserve("alice", unit), net.Nodes[3], net.Nodes[0]
+	net.Send(c)
+	f.Add(reportAll(net, liar)[0].Report)
+	f.Add(fairmempool.Report{Named: []fairmempool.Named{{ID: string(c.ID), Behind: 2}, {ID: string(c.ID)}}}.Encode())
+	others := [][]byte{net.Nodes[1].ReportLate(), net.Nodes[2].ReportLate()}
+	f.Fuzz(func(t *testing.T, report []byte) {
+		late, err := fairmempool.SignLate(abcitest.ChainID, net.Height(), liar.Address, report, liar.Key)
+		if err != nil {
+			t.Fatal(err)
+		}
+		proposer.Restart()
+		if news, _ := proposer.Late.Take(report); news {
+			t.Fatal("a report without a signature is taken")
+		}
+		for _, message := range append(others, wire.Encode(late)) {
+			_, _ = proposer.Late.Take(message) // the liar's may be too long
+		}
+		proposer.ReportLate()
+		if b := proposer.Propose(net.LastCommit()); !net.Nodes[1].Process(b) || len(b.Txs) != 2 {
+			t.Fatalf("the block of %d transactions is refused, or leaves the command out", len(b.Txs))
 		}
 	})
 }

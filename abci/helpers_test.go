@@ -13,20 +13,20 @@ import (
 const unit = "the last call"
 
 // start returns a chain whose policy lets three agents contend for one unit.
-func start(t *testing.T, opts abcitest.Options) (*abcitest.Net, *abcitest.Policy) {
+func start(t testing.TB, opts abcitest.Options) (*abcitest.Net, *abcitest.Policy) {
 	t.Helper()
 	net, p := abcitest.New(t, opts), abcitest.NewPolicy("api", abcitest.OneShot(unit, "alice", "bob", "carol")...)
 	run(t, net, p.Publish(), authz.Published)
 	return net, p
 }
 
-func run(t *testing.T, net *abcitest.Net, c *authz.Command, outcome authz.Outcome) {
+func run(t testing.TB, net *abcitest.Net, c *authz.Command, outcome authz.Outcome) {
 	t.Helper()
 	net.Run(c)
 	want(t, net, c, outcome)
 }
 
-func want(t *testing.T, net *abcitest.Net, c *authz.Command, outcome authz.Outcome) {
+func want(t testing.TB, net *abcitest.Net, c *authz.Command, outcome authz.Outcome) {
 	t.Helper()
 	if got := net.Outcome(c); got != outcome {
 		t.Fatalf("the %s is %v, want %v", c.Kind(), got, outcome)

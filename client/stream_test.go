@@ -154,7 +154,7 @@ func TestAStreamCannotPassOffAnotherFact(t *testing.T) {
 	p := tap(t, func(node int, answers *pb.Answers) {
 		for _, d := range answers.Decisions {
 			var f pb.Fact
-			if len(d.Facts) == 0 || !lying.Load() || f.Unmarshal(d.Facts[0].Fact) != nil {
+			if len(d.Facts) == 0 || !lying.Load() || f.Unmarshal(d.Facts[0].Fact) != nil || f.GetSettlement() == nil {
 				continue
 			}
 			if node%2 == 0 {

@@ -20,6 +20,9 @@ const (
 	// With up to fewCalls under way, every node is asked for proofs. With more, one
 	// is, but for each tryAllEvery-th command, which finds the quickest anew.
 	fewCalls, tryAllEvery = 8, 16
+	// One whose proof comes tardy after the first word of a verdict is not that one
+	// again for shunFor.
+	tardy, shunFor = crowdedProofGrace / 2, 30 * time.Second
 )
 
 // streams are a client's connections to the nodes that have them. A node without
@@ -30,9 +33,10 @@ type streams struct {
 	// waiting has the submissions under way, by their command.
 	waiting map[ID][]*submission
 	started int
-	// prover is the node that last brought a verdict first.
-	prover int
-	idle   *time.Timer
+	// prover is the node that last brought a verdict first, or -1.
+	prover, shunned int
+	shunnedUntil    time.Time
+	idle            *time.Timer
 }
 
 type line struct {
@@ -58,7 +62,7 @@ func (c *Client) join(sub *submission) {
 	defer s.mu.Unlock()
 	s.waiting[id], s.started = append(s.waiting[id], sub), s.started+1
 	sub.allOpen, sub.prover, sub.crowded = true, -1, len(s.waiting) > fewCalls
-	if sub.crowded && s.started%tryAllEvery != 0 && s.lines[s.prover].stream != nil {
+	if sub.crowded && s.started%tryAllEvery != 0 && s.prover >= 0 && s.lines[s.prover].stream != nil {
 		sub.prover = s.prover
 	}
 	for i := range s.lines {
@@ -77,9 +81,7 @@ func (s *streams) leave(sub *submission, decider int) {
 	id := ID(sub.command.ID)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if decider >= 0 {
-		s.prover = decider
-	}
+	s.judgeProver(sub, decider, time.Now())
 	if s.waiting[id] = slices.DeleteFunc(s.waiting[id], func(other *submission) bool { return other == sub }); len(s.waiting[id]) == 0 {
 		delete(s.waiting, id)
 	}
@@ -87,6 +89,17 @@ func (s *streams) leave(sub *submission, decider int) {
 		s.idle = time.AfterFunc(streamsIdle, s.closeAll)
 	}
 	s.idle.Reset(streamsIdle)
+}
+
+func (s *streams) judgeProver(sub *submission, decider int, now time.Time) {
+	switch {
+	case sub.prover >= 0 && !sub.firstWord.IsZero() && now.Sub(sub.firstWord) > tardy:
+		if s.shunned, s.shunnedUntil = sub.prover, now.Add(shunFor); s.prover == sub.prover {
+			s.prover = -1
+		}
+	case decider >= 0 && (decider != s.shunned || now.After(s.shunnedUntil)):
+		s.prover = decider
+	}
 }
 
 func (s *streams) closeAll() {
@@ -148,6 +161,9 @@ func (c *Client) hear(node int, answers *pb.Answers) {
 	}
 	for _, decision := range answers.Decisions {
 		for _, sub := range s.waiting[idOf(decision.Command)] {
+			if sub.firstWord.IsZero() {
+				sub.firstWord = time.Now()
+			}
 			sub.followers[node].hearDecision(answers, decision.Facts)
 		}
 	}

@@ -46,6 +46,8 @@ type submission struct {
 	// for proofs, or -1 for all.
 	allOpen, crowded bool
 	prover           int
+	// firstWord is when a stream first told of a verdict. The streams' lock guards it.
+	firstWord time.Time
 }
 
 type nodeState int

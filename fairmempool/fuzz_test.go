@@ -2,12 +2,14 @@ package fairmempool_test
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"math"
 	"os"
 	"path/filepath"
 	"reflect"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/fairbind/fairbind/fairmempool"
@@ -22,19 +24,72 @@ func FuzzReport(f *testing.F) {
 	f.Add(trueReport, uint8(3))
 	f.Add(fairmempool.Report{Arrivals: []int64{math.MaxInt64, math.MinInt64, 0}, Held: []bool{false, true, true}}.Encode(), uint8(3))
 	f.Add(fairmempool.Report{Arrivals: slices.Repeat([]int64{1_800_000_000_000_000}, 9), Held: append(make([]bool, 8), true)}.Encode(), uint8(200))
+	f.Add(namingReport.Encode(), uint8(1))
 	f.Fuzz(func(t *testing.T, data []byte, n uint8) {
-		var m pb.Report
-		readable := m.Unmarshal(data) == nil
-		want := fairmempool.Report{Through: m.Through}
-		var stamp int64
-		for i, delta := range m.Deltas {
-			stamp += delta
-			want.Arrivals, want.Held = append(want.Arrivals, stamp), append(want.Held, i/8 < len(m.Held) && m.Held[i/8]&(1<<(i%8)) != 0)
-		}
-		valid := readable && len(m.Deltas) <= int(n) && bytes.Equal(want.Encode(), data)
+		want, readable := plainlyRead(data)
+		valid := readable && len(want.Arrivals) <= int(n) && bytes.Equal(want.Encode(), data)
 		got, err := fairmempool.DecodeReport(data, int(n))
-		if (err == nil) != valid || (valid && (!slices.Equal(got.Arrivals, want.Arrivals) || !slices.Equal(got.Held, want.Held) || got.Through != want.Through)) {
+		// Only the bound on its size can refuse what is valid otherwise.
+		if valid && err != nil && len(data) > fairmempool.MaxReportSize(int(n)) {
+			return
+		}
+		same := slices.Equal(got.Arrivals, want.Arrivals) && slices.Equal(got.Held, want.Held) && slices.Equal(got.Named, want.Named) && got.Through == want.Through
+		if (err == nil) != valid || valid && !same {
 			t.Fatalf("got %v, %v; valid is %t, as %v", got, err, valid, want)
+		}
+	})
+}
+
+var namingReport = fairmempool.Report{
+	Arrivals: []int64{5}, Held: []bool{true}, Behind: []int{1}, Through: 9,
+	Named: []fairmempool.Named{{ID: strings.Repeat("a", 32), Stamp: 4}, {ID: strings.Repeat("b", 32), Stamp: 6, Behind: 3}},
+}
+
+// plainlyRead is the decoder without its care for bounds and for one encoding.
+func plainlyRead(data []byte) (r fairmempool.Report, ok bool) {
+	var m pb.Report
+	if m.Unmarshal(data) != nil {
+		return r, false
+	}
+	var stamp int64
+	named := len(m.Named) / 32
+	for i, delta := range m.Deltas {
+		behind, size := binary.Uvarint(m.Behind)
+		if size < 0 || behind > uint64(named)+1 {
+			return r, false
+		}
+		stamp, m.Behind = stamp+delta, m.Behind[size:]
+		if i >= len(m.Deltas)-named {
+			r.Named = append(r.Named, fairmempool.Named{ID: string(m.Named[32*len(r.Named):][:32]), Stamp: stamp, Behind: int(behind)})
+			continue
+		}
+		r.Arrivals, r.Behind = append(r.Arrivals, stamp), append(r.Behind, int(behind))
+		r.Held = append(r.Held, behind > 0 || i/8 < len(m.Held) && m.Held[i/8]&(1<<(i%8)) != 0)
+	}
+	r.Through = m.Through
+	return r, true
+}
+
+// Whatever a proposer writes as positions, they yield ids of its block or of the
+// report, and no more than the limit.
+func FuzzPositions(f *testing.F) {
+	ids := []string{strings.Repeat("x", 32), strings.Repeat("y", 32)}
+	f.Add(namingReport.Encode(), []byte{0, 2, 0})
+	f.Add(namingReport.Encode(), []byte{1, 3, 0x80})
+	f.Fuzz(func(t *testing.T, report, positions []byte) {
+		whole, err := fairmempool.Expand(&pb.SignedReport{Report: report, Positions: positions}, ids, 4)
+		if err != nil || len(positions) == 0 {
+			return
+		}
+		var before, after pb.Report
+		must(t, errors.Join(before.Unmarshal(report), after.Unmarshal(whole)))
+		for id := range slices.Chunk(after.Named, 32) {
+			if len(after.Named) > 4*32 || !slices.Contains(ids, string(id)) && !bytes.Contains(before.Named, id) {
+				t.Fatalf("positions %v name %q", positions, after.Named)
+			}
+		}
+		if after.Named = before.Named; !bytes.Equal(wire.Encode(&after), report) {
+			t.Fatalf("%v has become %v", &before, &after)
 		}
 	})
 }

@@ -48,7 +48,7 @@ type paused struct {
 
 func (p paused) PrepareProposal(ctx context.Context, req *abcitypes.RequestPrepareProposal) (*abcitypes.ResponsePrepareProposal, error) {
 	res, err := p.App.PrepareProposal(ctx, req)
-	if envelope, _ := testnet.SplitBlock(res.GetTxs()); p.on.Load() && len(envelope.GetPublished()) == 1 {
+	if envelope, commands := testnet.SplitBlock(res.GetTxs()); p.on.Load() && len(envelope.GetPublished()) != 2 && len(commands) != 2 {
 		res.Txs = nil
 	}
 	return res, err
@@ -211,7 +211,15 @@ func (c colluder) FinalizeBlock(ctx context.Context, req *abcitypes.RequestFinal
 func TestAColludingSupermajority(t *testing.T) {
 	t.Parallel()
 	for rule, cheat := range map[string]colluder{
-		"order": {twist: func(txs [][]byte) { txs[1], txs[2] = txs[2], txs[1] }},
+		"order": {twist: func(txs [][]byte) {
+			envelope, _ := testnet.SplitBlock(txs)
+			for _, r := range envelope.Reports {
+				for i, position := range r.Positions {
+					r.Positions[i] = (3 - position) % 3
+				}
+			}
+			txs[0], txs[1], txs[2] = wire.Encode(envelope), txs[2], txs[1]
+		}},
 		"report": {twist: func(txs [][]byte) {
 			envelope, _ := testnet.SplitBlock(txs)
 			envelope.Reports[0].Signature[0] ^= 1
@@ -234,6 +242,7 @@ func TestAColludingSupermajority(t *testing.T) {
 func TestAWrongAppHash(t *testing.T) {
 	t.Parallel()
 	c := run(t, 1, func(opts abci.Options) (node.App, error) {
+		opts.Courier = nil // so that it publishes
 		app, err := node.Fair(opts)
 		return wrongHash{app}, err
 	})

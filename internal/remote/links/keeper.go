@@ -12,7 +12,7 @@ import (
 
 const (
 	// A set is asked for again once it is refreshAfter old, and is not used beyond
-	// expireAfter. So a replaced key is honoured for no longer than that.
+	// expireAfter. While a correct node answers, no replaced key is honoured longer.
 	refreshAfter, expireAfter = 10 * time.Second, time.Minute
 	// refreshGap is the rest between two askings, which any node can prompt.
 	refreshGap = 250 * time.Millisecond

@@ -123,16 +123,29 @@ func (s *Stream) read(hear func(*pb.Answers)) {
 		if err != nil {
 			return
 		}
-		// An empty admission, decision or fact takes two bytes to send and many to hold.
-		for _, field := range [][]protowire.Number{{1}, {3}, {3, 2}} {
-			if n, err := wire.Count(data, field...); err != nil || n > 2*MaxOffers {
-				return
-			}
-		}
-		answers := new(pb.Answers)
-		if answers.Unmarshal(data) != nil {
+		answers, ok := decodeAnswers(data)
+		if !ok {
 			return
 		}
 		hear(answers)
 	}
+}
+
+func decodeAnswers(data []byte) (*pb.Answers, bool) {
+	// An empty admission, decision or fact takes two bytes to send and many to hold.
+	for _, field := range [][]protowire.Number{{1}, {3}, {3, 2}} {
+		if n, err := wire.Count(data, field...); err != nil || n > 2*MaxOffers {
+			return nil, false
+		}
+	}
+	answers := new(pb.Answers)
+	return answers, answers.Unmarshal(data) == nil
+}
+
+// DecodeOffers reads a client's message, unless it is malformed or has too many.
+func DecodeOffers(data []byte) ([]*pb.Offer, bool) {
+	var offers pb.Offers
+	n, err := wire.Count(data, 1)
+	ok := err == nil && n <= MaxOffers && offers.Unmarshal(data) == nil
+	return offers.Offers, ok
 }

@@ -238,5 +238,8 @@ func (p *pacer) lastVotesLeft() time.Duration {
 func (p *pacer) patience() time.Duration {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	if p.step == forever {
+		return min(ample/2, p.longest/10)
+	}
 	return min(2*p.step+slack, p.longest/10)
 }

@@ -10,6 +10,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"sync"
+	"time"
 
 	abcitypes "github.com/cometbft/cometbft/abci/types"
 	"github.com/cometbft/cometbft/mempool"
@@ -49,7 +50,9 @@ func SignedHeader(env *rpccore.Environment, height int64) (*pb.SignedHeader, err
 func (s streamNode) Arrive(request context.Context, offers []*pb.Offer) (check func() ([]*abcitypes.ResponseCheckTx, error)) {
 	entrants, at := make([]entrant, len(offers)), receivedAt(request)
 	for i, offer := range offers {
-		entrants[i] = s.e.door().enter(offer.Tx, at)
+		if entrants[i] = s.e.door().enter(offer.Tx, at); !at.IsZero() {
+			at = at.Add(time.Microsecond) // so that they keep their order
+		}
 	}
 	return func() ([]*abcitypes.ResponseCheckTx, error) {
 		defer abandon(entrants)
@@ -83,8 +86,12 @@ type unspread struct {
 	byAge [2]map[[sha256.Size]byte][]byte
 }
 
-// withhold reports whether the chain is awake without the command.
+// withhold reports whether the chain is awake without the command. A client can
+// take a sentry for a validator, so only a validator believes it.
 func (e *Engine) withhold(tx []byte) bool {
+	if late := e.opts.Courier.reports; late == nil || late.Relays() {
+		return false
+	}
 	id, u := sha256.Sum256(tx), &e.unspread
 	u.mu.Lock()
 	defer u.mu.Unlock()

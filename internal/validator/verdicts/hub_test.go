@@ -76,3 +76,16 @@ func TestWaitersAreBounded(t *testing.T) {
 	}
 	<-stream.Done
 }
+
+// An unchecked command holds its rivals back.
+func TestChecksGoOnWhileTheClientDoesNotRead(t *testing.T) {
+	s := &stream{hub: NewHub(admitting{}), queued: make(chan struct{}, 1)}
+	offers := []*pb.Offer{{Tx: []byte("a")}}
+	for sent := 0; ; sent++ {
+		if err := s.admit(batch{offers, admitting{}.Arrive(t.Context(), offers)}); (err != nil) != (sent == maxUnsent) {
+			t.Fatalf("with %d admissions unread, the next gives %v", sent, err)
+		} else if err != nil {
+			return
+		}
+	}
+}

@@ -26,6 +26,8 @@ const (
 	// maxUnchecked is how many messages may wait for their checks. The next then waits
 	// in the socket.
 	maxUnchecked = 16
+	// It is also closed once it leaves so many admissions unread.
+	maxUnsent = 2 * maxWatches
 )
 
 var upgrader = websocket.Upgrader{Subprotocols: []string{rpc.StreamProtocol}, ReadBufferSize: 16 << 10, WriteBufferSize: 16 << 10, HandshakeTimeout: writeFor}
@@ -38,6 +40,12 @@ type stream struct {
 
 	writing sync.Mutex
 	conn    *websocket.Conn
+
+	// A command holds its rivals back until it is checked, so no check may wait for a
+	// write. Admissions queue here instead.
+	queueing sync.Mutex
+	unsent   []*pb.Admission
+	queued   chan struct{}
 
 	// The hub's lock guards these. unsigned is news that awaits the next header.
 	watched      map[commandID]bool
@@ -85,7 +93,7 @@ type batch struct {
 func (h *Hub) serve(w http.ResponseWriter, r *http.Request) {
 	ctx, end := context.WithCancel(r.Context())
 	defer end()
-	s := &stream{hub: h, end: end, news: make(chan *news, maxBehind), watched: map[commandID]bool{}}
+	s := &stream{hub: h, end: end, news: make(chan *news, maxBehind), queued: make(chan struct{}, 1), watched: map[commandID]bool{}}
 	if !h.add(s) {
 		http.Error(w, "this node has no room for another stream", http.StatusServiceUnavailable)
 		return
@@ -98,6 +106,7 @@ func (h *Hub) serve(w http.ResponseWriter, r *http.Request) {
 	context.AfterFunc(ctx, func() { _ = s.conn.Close() }) // nothing is left to flush
 	batches := make(chan batch, maxUnchecked)
 	go s.read(ctx, batches)
+	go s.acknowledge(ctx)
 	go s.tell(ctx)
 	// Whatever has a place is checked, also once the client has gone.
 	defer func() {
@@ -121,13 +130,13 @@ func (s *stream) read(ctx context.Context, batches chan<- batch) {
 		if err != nil {
 			return
 		}
-		var offers pb.Offers
-		if n, err := wire.Count(data, 1); err != nil || n > rpc.MaxOffers || offers.Unmarshal(data) != nil {
+		offers, ok := rpc.DecodeOffers(data)
+		if !ok {
 			reason := websocket.FormatCloseMessage(websocket.CloseInvalidFramePayloadData, "a message must be Offers, with at most 256 of them")
 			_ = s.conn.WriteControl(websocket.CloseMessage, reason, time.Now().Add(time.Second)) // it is closed either way
 			return
 		}
-		batches <- batch{offers.Offers, s.hub.node.Arrive(ctx, offers.Offers)}
+		batches <- batch{offers, s.hub.node.Arrive(ctx, offers)}
 	}
 }
 
@@ -147,7 +156,36 @@ func (s *stream) admit(b batch) error {
 			s.hub.unwatch(s, commandID(a.Command))
 		}
 	}
-	return s.write(&pb.Answers{Admissions: admissions})
+	s.queueing.Lock()
+	defer s.queueing.Unlock()
+	if s.unsent = append(s.unsent, admissions...); len(s.unsent) > maxUnsent {
+		return errors.New("the client does not read")
+	}
+	select {
+	case s.queued <- struct{}{}:
+	default:
+	}
+	return nil
+}
+
+func (s *stream) acknowledge(ctx context.Context) {
+	defer s.end()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-s.queued:
+		}
+		s.queueing.Lock()
+		unsent := s.unsent
+		s.unsent = nil
+		s.queueing.Unlock()
+		for some := range slices.Chunk(unsent, rpc.MaxOffers) {
+			if s.write(&pb.Answers{Admissions: some}) != nil {
+				return
+			}
+		}
+	}
 }
 
 func (s *stream) write(answers *pb.Answers) error {
