@@ -46,6 +46,7 @@ func TestAWaitingCommandIsReadBackFromItsBlock(t *testing.T) {
 	stalled := opts
 	stalled.Build = func(int) node.Builder {
 		return func(opts abci.Options) (node.App, error) {
+			opts.Courier = nil // a late report would decide the command
 			app, err := node.Fair(opts)
 			return abstaining{app, published}, err
 		}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/fairbind/fairbind/authz"
+	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/internal/lab/abcitest"
 	"github.com/fairbind/fairbind/internal/lab/testnet"
 )
@@ -102,7 +103,8 @@ func Run(tb abcitest.TB, opts Options, done func(trials int)) *Result {
 
 // start returns an idle chain with the policy on it.
 func (sc scenario) start(tb abcitest.TB, publish *authz.Command) *abcitest.Net {
-	var opts abcitest.Options
+	// The model has no late reports, and its liar names nothing.
+	opts := abcitest.Options{Tune: func(p *config.Params) { p.Protocol = 1 }}
 	if !sc.fair {
 		opts.Build = abcitest.Using(testnet.Unfair)
 	}
