@@ -15,15 +15,28 @@ import (
 	"github.com/fairbind/fairbind/internal/remote/rpc"
 )
 
-// reportsIn returns the reports that a block carries, by node.
+// reportsIn returns the reports that a block carries, by node, each on the waiting
+// commands and then the direct ones.
 func (c *cluster) reportsIn(block *cmttypes.Block) map[int]fairmempool.Report {
 	c.t.Helper()
 	reports := map[int]fairmempool.Report{}
-	envelope, _ := testnet.SplitBlock(block.Txs.ToSliceOfBytes())
+	envelope, commands := testnet.SplitBlock(block.Txs.ToSliceOfBytes())
+	var ids []string
+	for _, tx := range commands {
+		ids = append(ids, string(cmttypes.Tx(tx).Hash()))
+	}
 	for _, signed := range envelope.GetReports() {
-		report, err := fairmempool.DecodeReport(signed.Report, 1<<16)
+		whole, err := fairmempool.Expand(signed, ids, 1<<16)
 		check(c.t, err)
-		reports[slices.IndexFunc(everyNode, func(i int) bool { return c.is(i, signed.Validator) })] = report
+		report, err := fairmempool.DecodeReport(whole, 1<<16)
+		check(c.t, err)
+		var direct []*fairmempool.Command
+		for _, id := range ids {
+			if slices.ContainsFunc(report.Named, func(n fairmempool.Named) bool { return n.ID == id }) {
+				direct = append(direct, &fairmempool.Command{ID: id})
+			}
+		}
+		reports[slices.IndexFunc(everyNode, func(i int) bool { return c.is(i, signed.Validator) })], _ = report.On(direct)
 	}
 	return reports
 }
