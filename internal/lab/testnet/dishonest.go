@@ -68,8 +68,9 @@ func (d *dishonest) PrepareProposal(ctx context.Context, req *abcitypes.RequestP
 		return nil, err
 	}
 	envelope, commands := SplitBlock(res.Txs)
-	// It cannot take a direct command out of a block, so it proposes no such block.
-	if envelope != nil && d.cheats.Censor != nil && slices.ContainsFunc(commands, d.cheats.Censor) && slices.ContainsFunc(envelope.Reports, namesAny) {
+	// It cannot take a direct command out of a block, so it proposes no such block,
+	// unless it can spoil that by its order.
+	if spoils := d.cheats.Reorder && len(commands) > 1; !spoils && envelope != nil && d.cheats.Censor != nil && slices.ContainsFunc(commands, d.cheats.Censor) && slices.ContainsFunc(envelope.Reports, namesAny) {
 		return new(abcitypes.ResponsePrepareProposal), nil
 	}
 	if d.cheats.Reorder {
