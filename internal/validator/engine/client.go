@@ -61,7 +61,7 @@ func (c appClient) FinalizeBlock(ctx context.Context, req *abcitypes.RequestFina
 	}
 	res, err := c.Client.FinalizeBlock(ctx, req)
 	c.engine.finalized = verdicts.Block{Height: req.Height, Txs: req.Txs, Results: res.GetTxResults()}
-	c.engine.opts.Courier.pacer.commit(req.Time)
+	c.engine.opts.Courier.pacer.commit(req.Height, req.Time)
 	return res, c.engine.fatal(err)
 }
 

@@ -51,6 +51,11 @@ type pacer struct {
 	blockTime     time.Time
 	committed     bool
 	votesUntil    time.Time
+	// voted is the last height whose block this node voted for, and behind says that
+	// two have been committed since.
+	voted       int64
+	behind      bool
+	committedAt time.Time
 }
 
 // A record is what one validator's turns and votes have shown.
@@ -179,16 +184,30 @@ func (p *pacer) proposed(height int64, came time.Time) {
 func (p *pacer) prevoted(height int64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	p.voted = height
 	if t := p.turn; t.height == height && t.arrived {
 		observe(&t.proposer.step, p.now().Sub(t.checked))
 	}
 }
 
-// commit is told the time of each block that is committed.
-func (p *pacer) commit(blockTime time.Time) {
+// commit is told of each block that is committed.
+func (p *pacer) commit(height int64, blockTime time.Time) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.blockTime, p.committed = blockTime, p.turn.height > 0
+	p.behind, p.committedAt = p.committed && p.voted < height-1, p.now()
+}
+
+// holdBack is how long a node that is behind should wait for the next commit before
+// it starts a round. A slow one that proposed at heights long decided would never
+// catch up, and so miss its patient turns.
+func (p *pacer) holdBack() time.Duration {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if !p.behind {
+		return 0
+	}
+	return max(min(p.ample()/2, p.longest/10)-p.now().Sub(p.committedAt), 0)
 }
 
 func (p *pacer) takeCommit() (committed bool) {

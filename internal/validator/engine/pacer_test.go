@@ -51,7 +51,7 @@ func (r *rota) run(d time.Duration, delays [4]time.Duration, step func(proposer 
 				r.proposed(r.height, r.clock)
 				r.clock = r.clock.Add(step(i))
 				r.prevoted(r.height)
-				r.commit(r.clock)
+				r.commit(0, r.clock)
 				r.won[i]++
 			}
 			if r.took[i] += r.clock.Sub(began); delays[i] <= allowed {

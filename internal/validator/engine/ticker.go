@@ -50,7 +50,9 @@ func (e *Engine) paceConsensus() {
 func (t pacedTicker[T]) ScheduleTimeout(scheduled T) {
 	out := timeout(scheduled)
 	if chosen := t.choose(out); !t.pacer.fixed {
-		out.Duration = min(out.Duration, chosen)
+		if out.Duration = min(out.Duration, chosen); out.Step <= cstypes.RoundStepNewRound {
+			out.Duration = max(out.Duration, t.pacer.holdBack())
+		}
 	}
 	t.ticker.ScheduleTimeout(T(out))
 }
