@@ -30,7 +30,7 @@ func bothBuildsTrade(t *testing.T, n *network) {
 	for witness, builds := range map[string][2]build{"zk": {released, released}, "certificate": {released, current}, "opening": {current, released}} {
 		trades.Go(func() {
 			t.Run(fmt.Sprintf("%s owner, %s agent", builds[0], builds[1]), func(t *testing.T) {
-				trade(t, witness, builds[0].install(t, n.newHome(t)), builds[1].install(t, n.newHome(t)))
+				trade(t, witness, builds[0].install(t, n.newHome(t)), builds[1].install(t, n.newHome(t)), current.install(t, n.newHome(t)))
 			})
 		})
 	}
@@ -41,7 +41,7 @@ func bothBuildsTrade(t *testing.T, n *network) {
 
 // trade sends every kind of command but the admins', and reads every fact that
 // they write. The owner's home also runs the authority and the gateway.
-func trade(t *testing.T, witness, ownerHome, agentHome string) {
+func trade(t *testing.T, witness, ownerHome, agentHome, explainerHome string) {
 	policy := uniquePolicy()
 	owner, agent := fixture{ownerHome, policy}, fixture{agentHome, policy}
 	check(t, os.WriteFile(filepath.Join(owner.home, "ops.yaml"), fmt.Appendf(nil, `policy: %s
@@ -67,8 +67,9 @@ resources:
 	for _, f := range []fixture{owner, agent} {
 		f.wants(t, authz.Used, "status", used.Tx.String())
 		mentions(t, expect(t, 0, f.home, "verify", receipt).stdout, "valid", "used")
-		mentions(t, expect(t, 0, f.home, "explain", won.Tx.String()).stdout, "reserved")
 	}
+	// It reads blocks, which takes a build that knows their protocol.
+	mentions(t, expect(t, 0, explainerHome, "explain", won.Tx.String()).stdout, "reserved")
 	seat, brief := owner.grant(t, "alice", "seat"), owner.grant(t, "alice", "brief")
 	agent.wants(t, authz.Reserved, "reserve", seat, "--key", "alice")
 	agent.wants(t, authz.Released, "release", seat, "--key", "alice")
