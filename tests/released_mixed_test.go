@@ -29,7 +29,7 @@ func TestReleasedValidatorsRunBesideCurrentOnes(t *testing.T) {
 
 	// Every kind of command and fact goes through both state machines.
 	n := &network{config: c.Client}
-	trade(t, "certificate", current.install(t, n.newHome(t)), current.install(t, n.newHome(t)))
+	trade(t, "certificate", current.install(t, n.newHome(t)), current.install(t, n.newHome(t)), released.install(t, c.userHome()))
 	for _, b := range []build{released, current} {
 		administer(t, b.install(t, c.home), "admin0", "admin1")
 	}
