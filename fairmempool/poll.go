@@ -157,7 +157,7 @@ func (r Rules) execute(t *poll, height int64, direct []*Command) *Step {
 	var counted []Report
 	for _, b := range t.ballots {
 		vote := b.Vote
-		if !b.abstains {
+		if vote.Named, vote.Behind = nil, nil; !b.abstains && len(direct) > 0 {
 			vote.Report, _ = b.on(direct, b.at) // the caller has seen that it names them
 		}
 		counted, step.Votes = append(counted, vote.Report), append(step.Votes, vote)

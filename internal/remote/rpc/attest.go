@@ -6,7 +6,10 @@ import (
 )
 
 // The queries for a validator's signed word: on a command, and on its state.
-const PathAttest, PathConfirm = "/attest", "/confirm"
+const (
+	PathAttest  = "/attest"
+	PathConfirm = "/confirm"
+)
 
 // ErrOldNode means that the node runs a version that lacks a query.
 var ErrOldNode = errors.New("the node runs an older version")

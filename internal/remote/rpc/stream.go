@@ -19,9 +19,10 @@ import (
 const (
 	// StreamProtocol is the WebSocket subprotocol of a node's stream of verdicts.
 	StreamProtocol = "fairbind.v1"
-	// MaxOffers bounds the commands of a message in either direction, and
-	// MaxOffersBytes a message to a node.
-	MaxOffers, MaxOffersBytes = 256, 256 << 10
+	// MaxOffers bounds the commands of a message in either direction.
+	MaxOffers = 256
+	// MaxOffersBytes bounds a message to a node.
+	MaxOffersBytes = 256 << 10
 
 	// streamPatience bounds a handshake, and a write.
 	streamPatience = 5 * time.Second

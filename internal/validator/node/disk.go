@@ -18,9 +18,8 @@ const (
 
 // room returns the space on the fullest of the disks that the node writes to.
 func (n *Node) room() (least disk.Space) {
-	s := n.settings
-	least = disk.At(n.appDir())
-	for _, dir := range []string{s.DBDir(), filepath.Dir(s.Consensus.WalFile()), filepath.Dir(s.PrivValidatorStateFile())} {
+	least = disk.At(n.folders[0])
+	for _, dir := range n.folders[1:] {
 		if space := disk.At(dir); space.Free < least.Free {
 			least = space
 		}
@@ -38,6 +37,8 @@ func diskWarning(space disk.Space) string {
 
 // watchDisk refuses a disk that is all but full, now and until the node stops.
 func (n *Node) watchDisk() error {
+	s := n.settings
+	n.folders = []string{n.appDir(), s.DBDir(), filepath.Dir(s.Consensus.WalFile()), filepath.Dir(s.PrivValidatorStateFile())}
 	if err := n.room().Need(diskReserve); err != nil {
 		return err
 	}

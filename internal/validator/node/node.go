@@ -46,6 +46,8 @@ type Options struct {
 // A Node is a running validator or full node.
 type Node struct {
 	settings *config.Settings
+	// folders are those that it writes to. The engine changes the settings as it starts.
+	folders  []string
 	genesis  *config.Genesis
 	logger   log.Logger
 	app      App
