@@ -76,7 +76,8 @@ func (s samples) asAgent(ctx context.Context, name string, n *network, w *worklo
 		return err
 	}
 	defer chain.Close()
-	a := agent{chain, n, w.callers}
+	// A larger set has smaller shares, and more callers than that would be refused.
+	a := agent{chain, n, w.callers[:min(len(w.callers), n.Genesis.Params.ResourceShare/2)]}
 	times, err := a.idle(ctx, opts.IdleCommands)
 	if err != nil {
 		return err
