@@ -22,7 +22,7 @@ func BenchmarkOrderFullList(b *testing.B) {
 	fairmempool.BenchFullList(b, func(validators int) fairmempool.Limits { return config.ParamsFor(config.RoomFor(validators)).Limits() }, config.UpdatePlaces, authz.MaxPower)
 }
 
-const perBlock = 500
+const perBlock = 250
 
 // BenchmarkBlock times Propose and Check inside the real application, on a block
 // of a busy chain that executes perBlock reserves. Either they are direct, or they
