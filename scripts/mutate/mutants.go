@@ -28,7 +28,7 @@ var mutants = []mutant{
 	{name: "no-held-bit", breaks: checker.FirstArrival, patches: []patch{
 		{"fairmempool/pool_report.go", "r.Held[i] = behind.holds(w.Command, stamp)", ""},
 	}},
-	{name: "direct-if-some-name-it", breaks: checker.FirstArrival, patches: []patch{
+	{name: "direct-if-some-name-it", breaks: checker.Evidence, patches: []patch{
 		{"fairmempool/poll.go", "} else if !b.abstains {", "} else if false {"},
 		{"fairmempool/poll.go", "return quorum(power, t.total)", "return power > 0"},
 		{"fairmempool/direct.go", "return Report{}, false", "return Report{Power: r.Power}, false"},
