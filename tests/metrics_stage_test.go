@@ -153,6 +153,8 @@ func (s *stage) race() (commands []*authz.Command) {
 			})
 		}
 	}
+	// Let the votes name them all, or the first could execute without the others.
+	s.awaitHeight(healthAt(s.Page(honestNode)).Height + 3)
 	s.closed.Store(false)
 	for _, command := range commands {
 		var result client.Result

@@ -38,6 +38,7 @@ var mutants = []mutant{
 	}},
 	{name: "only-the-latest-rival-direct", breaks: checker.BatchOrder, patches: []patch{
 		{"fairmempool/direct.go", "n.Stamp, n.Behind > cleared", "n.Stamp, n.Behind > len(isDirect) || n.Behind > 0 && !isDirect[n.Behind-1]"},
+		{"fairmempool/direct.go", "r.behind(i) > cleared", "r.behind(i) > len(isDirect) || r.behind(i) > 0 && !isDirect[r.behind(i)-1]"},
 	}},
 	{name: "past-the-named-is-clear", breaks: checker.FirstArrival, patches: []patch{
 		{"fairmempool/direct.go", "n.Stamp, n.Behind > cleared", "n.Stamp, n.Behind > cleared && n.Behind <= len(isDirect)"},
@@ -113,7 +114,7 @@ var mutants = []mutant{
 		{"fairmempool/clock.go", "if c.last-now <= farAhead {", "if true {"},
 	}},
 	{name: "client-counts-nodes", fails: unitTest{"client", "TestRefusalsAreWeighedByPower"}, patches: []patch{
-		{"client/power.go", "return 3*denying > total", "return 3*len(denials) > len(set.Validators)"},
+		{"client/power.go", "return 3*denying > total", "return denying >= 0 && 3*len(denials) > len(set.Validators)"},
 	}},
 	{name: "no-blame-for-stale-commands", fails: unitTest{"internal/validator/metrics", "TestStaleCommandsCountAgainstTheirPublisher"}, patches: []patch{
 		{"internal/validator/metrics/validators.go", "v.Stale++", ""},

@@ -24,7 +24,7 @@ func (w *world) scene() {
 		p.crowdLobby()
 	default:
 		pick(w, p.race, p.race, p.cycle, p.cycle, p.cycle, p.queue, p.settlements, p.settlements, p.settlements,
-			p.revision, p.claims, p.governance, p.governance, p.freshEpoch, p.deadline)()
+			p.revision, p.screen, p.claims, p.governance, p.governance, p.freshEpoch, p.deadline)()
 	}
 	if w.chance(60) {
 		w.drain()
@@ -131,6 +131,13 @@ func (p *policy) revision() {
 	}
 	p.rng.Shuffle(len(racers), func(i, j int) { racers[i], racers[j] = racers[j], racers[i] })
 	p.contest(racers...)
+}
+
+// screen sends an update after two reserves that are not each other's rivals. A
+// report gives only the second as what the update is behind.
+func (p *policy) screen() {
+	p.contest(p.reserve(p.fresh().name), p.reserve(p.fresh().name), p.update(p.current()+1))
+	p.drain()
 }
 
 func (p *policy) claims() {
