@@ -18,6 +18,7 @@ import (
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/config"
+	"github.com/fairbind/fairbind/fairmempool"
 	"github.com/fairbind/fairbind/internal/lab/testnet"
 	"github.com/fairbind/fairbind/internal/owner/issuer"
 	"github.com/fairbind/fairbind/internal/owner/policyfile"
@@ -57,7 +58,7 @@ type actor struct {
 func (a actor) ExtendVote(ctx context.Context, req *abcitypes.RequestExtendVote) (*abcitypes.ResponseExtendVote, error) {
 	res, err := a.App.ExtendVote(ctx, req)
 	if err == nil && a.part == abstainingNode && a.stage.abstain.Load() {
-		res.VoteExtension = nil
+		res.VoteExtension = fairmempool.Report{Arrivals: make([]int64, len(stageAgents)+1)}.Encode() // so many never wait
 	}
 	return res, err
 }
@@ -75,6 +76,9 @@ func (s *stage) cast(part int) node.Builder {
 	return cheats.Wrap(func(opts abci.Options) (node.App, error) {
 		if part == skewedNode {
 			opts.Now = func() time.Time { return time.Now().Add(stageSkew) }
+		}
+		if part == abstainingNode {
+			opts.Courier = nil // a late report would stand in for its vote
 		}
 		app, err := node.Fair(opts)
 		return actor{app, s, part}, err
