@@ -247,6 +247,8 @@ func (k *Checker) Opened(node int, height int64, unpublished [][]byte, at time.D
 		switch waits := p.published(c) && !p.decided(c); {
 		case slices.Contains(pool, c) || waits && c.Publisher == node:
 			d.seats = append(d.seats, k.room.anySeat(c))
+		case c.Direct && c.Executed == height+1:
+			// It crashed while it committed that block, which it replays before all else.
 		case received && !p.published(c):
 			k.Fail(Refusals, "node %d had admitted %v, and lacks it after a restart", node, c)
 		}
