@@ -6,13 +6,13 @@ import (
 	"errors"
 	"net"
 	"net/http"
-	"sync"
 	"time"
 
 	"github.com/gorilla/websocket"
 	"google.golang.org/protobuf/encoding/protowire"
 
 	"github.com/fairbind/fairbind/internal/attest/wire"
+	"github.com/fairbind/fairbind/internal/base/queue"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
@@ -38,9 +38,7 @@ type Stream struct {
 	// Done is closed when the stream has ended.
 	Done <-chan struct{}
 
-	mu     sync.Mutex
-	queue  []*pb.Offer
-	queued chan struct{}
+	unsent *queue.Queue[*pb.Offer]
 }
 
 // Stream opens one, which lasts until the context ends, or Close, or a fault. hear
@@ -70,7 +68,7 @@ func (n *Node) Stream(ctx context.Context, hear func(*pb.Answers)) (*Stream, err
 		cancel()
 		return nil, err
 	}
-	s := &Stream{conn: conn, close: cancel, Done: ctx.Done(), queued: make(chan struct{}, 1)}
+	s := &Stream{conn: conn, close: cancel, Done: ctx.Done(), unsent: queue.New[*pb.Offer]()}
 	go s.read(hear)
 	go s.write()
 	return s, nil
@@ -80,38 +78,21 @@ func (n *Node) Stream(ctx context.Context, hear func(*pb.Answers)) (*Stream, err
 func (s *Stream) Close() { s.close() }
 
 // Offer sends a command at once, together with any that are waiting to be written.
-func (s *Stream) Offer(offer *pb.Offer) {
-	s.mu.Lock()
-	s.queue = append(s.queue, offer)
-	s.mu.Unlock()
-	select {
-	case s.queued <- struct{}{}:
-	default:
-	}
-}
+func (s *Stream) Offer(offer *pb.Offer) { s.unsent.Put(offer) }
 
 func (s *Stream) write() {
 	defer s.close()
-	for {
-		select {
-		case <-s.Done:
-			return
-		case <-s.queued:
-		}
-		s.mu.Lock()
-		queue := s.queue
-		s.queue = nil
-		s.mu.Unlock()
-		for len(queue) > 0 {
+	for offers := s.unsent.Take(s.Done); len(offers) > 0; offers = s.unsent.Take(s.Done) {
+		for len(offers) > 0 {
 			count := 0
-			for size := 0; count < min(len(queue), MaxOffers) && size < MaxOffersBytes/2; count++ {
-				size += queue[count].Size()
+			for size := 0; count < min(len(offers), MaxOffers) && size < MaxOffersBytes/2; count++ {
+				size += offers[count].Size()
 			}
-			message := wire.Encode(&pb.Offers{Offers: queue[:count]})
+			message := wire.Encode(&pb.Offers{Offers: offers[:count]})
 			if s.conn.SetWriteDeadline(time.Now().Add(streamPatience)) != nil || s.conn.WriteMessage(websocket.BinaryMessage, message) != nil {
 				return
 			}
-			queue = queue[count:]
+			offers = offers[count:]
 		}
 	}
 }

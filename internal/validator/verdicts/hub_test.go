@@ -10,6 +10,7 @@ import (
 
 	abci "github.com/cometbft/cometbft/abci/types"
 
+	"github.com/fairbind/fairbind/internal/base/queue"
 	"github.com/fairbind/fairbind/internal/remote/rpc"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
@@ -79,7 +80,7 @@ func TestWaitersAreBounded(t *testing.T) {
 
 // An unchecked command holds its rivals back.
 func TestChecksGoOnWhileTheClientDoesNotRead(t *testing.T) {
-	s := &stream{hub: NewHub(admitting{}), queued: make(chan struct{}, 1)}
+	s := &stream{hub: NewHub(admitting{}), unsent: queue.New[*pb.Admission]()}
 	offers := []*pb.Offer{{Tx: []byte("a")}}
 	for sent := 0; ; sent++ {
 		if err := s.admit(batch{offers, admitting{}.Arrive(t.Context(), offers)}); (err != nil) != (sent == maxUnsent) {

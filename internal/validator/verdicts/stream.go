@@ -15,6 +15,7 @@ import (
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/internal/attest/proof"
 	"github.com/fairbind/fairbind/internal/attest/wire"
+	"github.com/fairbind/fairbind/internal/base/queue"
 	"github.com/fairbind/fairbind/internal/remote/rpc"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
@@ -43,9 +44,7 @@ type stream struct {
 
 	// A command holds its rivals back until it is checked, so no check may wait for a
 	// write. Admissions queue here instead.
-	queueing sync.Mutex
-	unsent   []*pb.Admission
-	queued   chan struct{}
+	unsent *queue.Queue[*pb.Admission]
 
 	// The hub's lock guards these. unsigned is news that awaits the next header.
 	watched      map[commandID]bool
@@ -93,7 +92,7 @@ type batch struct {
 func (h *Hub) serve(w http.ResponseWriter, r *http.Request) {
 	ctx, end := context.WithCancel(r.Context())
 	defer end()
-	s := &stream{hub: h, end: end, news: make(chan *news, maxBehind), queued: make(chan struct{}, 1), watched: map[commandID]bool{}}
+	s := &stream{hub: h, end: end, news: make(chan *news, maxBehind), unsent: queue.New[*pb.Admission](), watched: map[commandID]bool{}}
 	if !h.add(s) {
 		http.Error(w, "this node has no room for another stream", http.StatusServiceUnavailable)
 		return
@@ -156,30 +155,15 @@ func (s *stream) admit(b batch) error {
 			s.hub.unwatch(s, commandID(a.Command))
 		}
 	}
-	s.queueing.Lock()
-	defer s.queueing.Unlock()
-	if s.unsent = append(s.unsent, admissions...); len(s.unsent) > maxUnsent {
+	if s.unsent.Put(admissions...) > maxUnsent {
 		return errors.New("the client does not read")
-	}
-	select {
-	case s.queued <- struct{}{}:
-	default:
 	}
 	return nil
 }
 
 func (s *stream) acknowledge(ctx context.Context) {
 	defer s.end()
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-s.queued:
-		}
-		s.queueing.Lock()
-		unsent := s.unsent
-		s.unsent = nil
-		s.queueing.Unlock()
+	for unsent := s.unsent.Take(ctx.Done()); len(unsent) > 0; unsent = s.unsent.Take(ctx.Done()) {
 		for some := range slices.Chunk(unsent, rpc.MaxOffers) {
 			if s.write(&pb.Answers{Admissions: some}) != nil {
 				return
