@@ -78,21 +78,21 @@ func race(lines [2][]line, pairs [][2]*authz.Command) error {
 // busy.
 func TestTheFirstToReachEveryListenerWins(t *testing.T) {
 	const atOnce, each = 10, 10
-	races, lost := rounds(500, 100), 0
+	races, streamed, lost := rounds(500, 100), rounds(150, 30), 0
 	c := startScripted(t, func(*config.Params) {})
 	var permissions []abcitest.Permission
-	for r := range races {
+	for r := range races + streamed {
 		permissions = append(permissions, abcitest.OneShot(fmt.Sprint(r), "alice", "bob")...)
 	}
 	p := abcitest.NewPolicy("races", permissions...)
 	c.mustGet(p.Publish(), authz.Published)
 	defer c.flood(2, c.budgetPolicy("load", "owner", 2))()
 	var pairs [][2]*authz.Command
-	for r := range races {
+	for r := range races + streamed {
 		pairs = append(pairs, [2]*authz.Command{p.Reserve("alice", fmt.Sprint(r)), p.Reserve("bob", fmt.Sprint(r))})
 	}
 	// A wave stays within one agent's limit.
-	for wave := range slices.Chunk(pairs, atOnce*each) {
+	for wave := range slices.Chunk(pairs[:races], atOnce*each) {
 		var group errgroup.Group
 		for own := range slices.Chunk(wave, each) {
 			lines := [2][]line{dialAll(t, c.cluster), dialAll(t, c.cluster)}
@@ -108,4 +108,5 @@ func TestTheFirstToReachEveryListenerWins(t *testing.T) {
 	if lost > 0 {
 		t.Errorf("the first command lost %d of %d races", lost, races)
 	}
+	c.raceOnStreams(pairs[races:])
 }

@@ -1,7 +1,11 @@
 // Package queue hands work from goroutines that must not wait to one that may.
 package queue
 
-import "sync"
+import (
+	"iter"
+	"slices"
+	"sync"
+)
 
 // A Queue has no limit of its own. Any goroutine may put, and one may take.
 type Queue[T any] struct {
@@ -25,18 +29,34 @@ func (q *Queue[T]) Put(items ...T) int {
 	return len(q.items)
 }
 
-// Take waits for items, and returns all that there are, oldest first. It returns
-// none only once done is closed, and all that was put before that has been taken.
-func (q *Queue[T]) Take(done <-chan struct{}) (items []T) {
-	for ended := false; len(items) == 0 && !ended; {
-		select {
-		case <-done:
-			ended = true
-		case <-q.grown:
+// Chunks takes the items as they come, oldest first, and up to most at a time. It
+// ends once done is closed, and all that was put before that has been taken. What a
+// loop leaves is there for the next.
+func (q *Queue[T]) Chunks(most int, done <-chan struct{}) iter.Seq[[]T] {
+	return func(yield func([]T) bool) {
+		for ended := false; ; {
+			for some := q.take(most); len(some) > 0; some = q.take(most) {
+				if !yield(some) {
+					return
+				}
+			}
+			if ended {
+				return
+			}
+			select {
+			case <-done:
+				ended = true
+			case <-q.grown:
+			}
 		}
-		q.mu.Lock()
-		items, q.items = q.items, nil
-		q.mu.Unlock()
 	}
-	return items
+}
+
+func (q *Queue[T]) take(most int) []T {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	some := slices.Clone(q.items[:min(most, len(q.items))])
+	clear(q.items[:len(some)])
+	q.items = q.items[len(some):]
+	return some
 }

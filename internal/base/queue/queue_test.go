@@ -20,7 +20,13 @@ func TestAllThatIsPutIsTakenInOrder(t *testing.T) {
 		}
 	}()
 	var got []int
-	for some := q.Take(done); len(some) > 0; some = q.Take(done) {
+	for got = range q.Chunks(2, done) {
+		break
+	}
+	if len(got) != 2 {
+		t.Errorf("a chunk of two is %v", got)
+	}
+	for some := range q.Chunks(7, done) {
 		got = append(got, some...)
 	}
 	if <-done; !slices.Equal(got, want) {

@@ -82,10 +82,10 @@ func (s *Stream) Offer(offer *pb.Offer) { s.unsent.Put(offer) }
 
 func (s *Stream) write() {
 	defer s.close()
-	for offers := s.unsent.Take(s.Done); len(offers) > 0; offers = s.unsent.Take(s.Done) {
+	for offers := range s.unsent.Chunks(MaxOffers, s.Done) {
 		for len(offers) > 0 {
 			count := 0
-			for size := 0; count < min(len(offers), MaxOffers) && size < MaxOffersBytes/2; count++ {
+			for size := 0; count < len(offers) && size < MaxOffersBytes/2; count++ {
 				size += offers[count].Size()
 			}
 			message := wire.Encode(&pb.Offers{Offers: offers[:count]})

@@ -47,8 +47,10 @@ func SignedHeader(env *rpccore.Environment, height int64) (*pb.SignedHeader, err
 	return proof.Pack(&meta.Header, env.BlockStore.LoadSeenCommit(height), set.Validators)
 }
 
-func (s streamNode) Arrive(request context.Context, offers []*pb.Offer) (check func() ([]*abcitypes.ResponseCheckTx, error)) {
-	entrants, at := make([]entrant, len(offers)), receivedAt(request)
+func (streamNode) ReceivedAt(request context.Context) time.Time { return receivedAt(request) }
+
+func (s streamNode) Arrive(offers []*pb.Offer, at time.Time) (check func() ([]*abcitypes.ResponseCheckTx, error)) {
+	entrants := make([]entrant, len(offers))
 	for i, offer := range offers {
 		if entrants[i] = s.e.door().enter(offer.Tx, at); !at.IsZero() {
 			at = at.Add(time.Microsecond) // so that they keep their order

@@ -34,9 +34,12 @@ const (
 
 // A Node is what a hub needs of the node that it serves.
 type Node interface {
-	// Arrive fixes the places of commands that have just been read for a request.
-	// check must be called, and answers each as CheckTx does.
-	Arrive(request context.Context, offers []*pb.Offer) (check func() ([]*abci.ResponseCheckTx, error))
+	// ReceivedAt returns when the machine received the last byte that has been read
+	// for a request, or zero if that is not known.
+	ReceivedAt(request context.Context) time.Time
+	// Arrive fixes the places of commands, a microsecond apart from at, or as of now
+	// if that is zero. check must be called, and answers each as CheckTx does.
+	Arrive(offers []*pb.Offer, at time.Time) (check func() ([]*abci.ResponseCheckTx, error))
 	Query(*abci.RequestQuery) (*abci.ResponseQuery, error)
 	// Header returns that of a committed block.
 	Header(height int64) (*pb.SignedHeader, error)

@@ -7,10 +7,10 @@ import (
 	"net/http/httptest"
 	"strconv"
 	"testing"
+	"time"
 
 	abci "github.com/cometbft/cometbft/abci/types"
 
-	"github.com/fairbind/fairbind/internal/base/queue"
 	"github.com/fairbind/fairbind/internal/remote/rpc"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
@@ -18,7 +18,9 @@ import (
 // admitting is a node that admits all, and has no state.
 type admitting struct{}
 
-func (admitting) Arrive(_ context.Context, offers []*pb.Offer) func() ([]*abci.ResponseCheckTx, error) {
+func (admitting) ReceivedAt(context.Context) time.Time { return time.Unix(1, 0) }
+
+func (admitting) Arrive(offers []*pb.Offer, _ time.Time) func() ([]*abci.ResponseCheckTx, error) {
 	return func() (results []*abci.ResponseCheckTx, _ error) {
 		for range offers {
 			results = append(results, new(abci.ResponseCheckTx))
@@ -80,13 +82,68 @@ func TestWaitersAreBounded(t *testing.T) {
 
 // An unchecked command holds its rivals back.
 func TestChecksGoOnWhileTheClientDoesNotRead(t *testing.T) {
-	s := &stream{hub: NewHub(admitting{}), unsent: queue.New[*pb.Admission]()}
+	s := newStream(NewHub(admitting{}), nil)
 	offers := []*pb.Offer{{Tx: []byte("a")}}
 	for sent := 0; ; sent++ {
-		if err := s.admit(batch{offers, admitting{}.Arrive(t.Context(), offers)}); (err != nil) != (sent == maxUnsent) {
+		if err := s.admit(batch{offers: offers, check: admitting{}.Arrive(offers, time.Time{})}); (err != nil) != (sent == maxUnsent) {
 			t.Fatalf("with %d admissions unread, the next gives %v", sent, err)
 		} else if err != nil {
 			return
 		}
 	}
+}
+
+// committing is a node whose checks wait, and to which all comes at one time.
+type committing struct {
+	admitting
+	committed chan struct{}
+	arrivals  chan time.Time
+}
+
+func (c committing) Arrive(offers []*pb.Offer, at time.Time) func() ([]*abci.ResponseCheckTx, error) {
+	for i := range offers {
+		c.arrivals <- at.Add(time.Duration(i) * time.Microsecond)
+	}
+	return func() ([]*abci.ResponseCheckTx, error) {
+		<-c.committed
+		return c.admitting.Arrive(offers, at)()
+	}
+}
+
+func TestCommandsArriveInOrderWhileChecksWait(t *testing.T) {
+	const most = maxUnchecked / leastBytes
+	busy := committing{committed: make(chan struct{}), arrivals: make(chan time.Time, most+1)}
+	server := httptest.NewServer(NewHub(busy).Before(http.NotFoundHandler()))
+	defer server.Close()
+	node, err := rpc.NewNode(server.URL, nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	stream, err := node.Stream(t.Context(), func(*pb.Answers) {})
+	if err != nil {
+		t.Fatal(err)
+	}
+	var last time.Time
+	arrive := func(commands int) {
+		for range commands {
+			select {
+			case <-stream.Done:
+				t.Fatal("a command does not arrive")
+			case at := <-busy.arrivals:
+				if !at.After(last) {
+					t.Fatalf("a command arrives at %v, and the one before it at %v", at, last)
+				}
+				last = at
+			}
+		}
+	}
+	for range most / 2 {
+		stream.Offer(&pb.Offer{Tx: []byte("a")})
+		stream.Offer(&pb.Offer{Tx: []byte("b")})
+		arrive(2)
+	}
+	// There is room for one more only once checks have ended.
+	stream.Offer(&pb.Offer{Tx: []byte("c")})
+	close(busy.committed)
+	arrive(1)
 }

@@ -11,6 +11,7 @@ import (
 
 	abci "github.com/cometbft/cometbft/abci/types"
 	"github.com/gorilla/websocket"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/internal/attest/proof"
@@ -24,9 +25,9 @@ const (
 	// A stream is closed if it sends nothing for idleFor, takes writeFor over a
 	// message, or falls maxBehind blocks behind.
 	idleFor, writeFor, maxBehind = 90 * time.Second, 10 * time.Second, 128
-	// maxUnchecked is how many messages may wait for their checks. The next then waits
-	// in the socket.
-	maxUnchecked = 16
+	// maxUnchecked is how many bytes of messages may wait for their checks, with each
+	// command as at least leastBytes. The next message then waits in the socket.
+	maxUnchecked, leastBytes = 4 << 20, 1 << 10
 	// It is also closed once it leaves so many admissions unread.
 	maxUnsent = 2 * maxWatches
 )
@@ -41,6 +42,11 @@ type stream struct {
 
 	writing sync.Mutex
 	conn    *websocket.Conn
+
+	// The kernel keeps one time, the last, for all that waits in a socket. So reading
+	// must not wait for checks, which wait for commits. Batches queue here instead.
+	unchecked *queue.Queue[batch]
+	room      *semaphore.Weighted
 
 	// A command holds its rivals back until it is checked, so no check may wait for a
 	// write. Admissions queue here instead.
@@ -86,13 +92,22 @@ func (s *stream) post(n *news) {
 type batch struct {
 	offers []*pb.Offer
 	check  func() ([]*abci.ResponseCheckTx, error)
+	// weight is what it takes of the stream's room.
+	weight int64
+}
+
+func newStream(h *Hub, end context.CancelFunc) *stream {
+	return &stream{
+		hub: h, end: end, news: make(chan *news, maxBehind), watched: map[commandID]bool{},
+		unchecked: queue.New[batch](), room: semaphore.NewWeighted(maxUnchecked), unsent: queue.New[*pb.Admission](),
+	}
 }
 
 // serve checks on the request's goroutine, so that a panic there is a request's.
 func (h *Hub) serve(w http.ResponseWriter, r *http.Request) {
 	ctx, end := context.WithCancel(r.Context())
 	defer end()
-	s := &stream{hub: h, end: end, news: make(chan *news, maxBehind), unsent: queue.New[*pb.Admission](), watched: map[commandID]bool{}}
+	s := newStream(h, end)
 	if !h.add(s) {
 		http.Error(w, "this node has no room for another stream", http.StatusServiceUnavailable)
 		return
@@ -103,26 +118,30 @@ func (h *Hub) serve(w http.ResponseWriter, r *http.Request) {
 		return // Upgrade has answered
 	}
 	context.AfterFunc(ctx, func() { _ = s.conn.Close() }) // nothing is left to flush
-	batches := make(chan batch, maxUnchecked)
-	go s.read(ctx, batches)
+	allRead := make(chan struct{})
+	go s.read(ctx, allRead)
 	go s.acknowledge(ctx)
 	go s.tell(ctx)
+	batches := s.unchecked.Chunks(1, allRead)
 	// Whatever has a place is checked, also once the client has gone.
 	defer func() {
 		end()
 		for b := range batches {
-			_, _ = b.check()
+			_, _ = b[0].check()
 		}
 	}()
 	for b := range batches {
-		if s.admit(b) != nil {
+		if s.admit(b[0]) != nil {
 			return
 		}
+		s.room.Release(b[0].weight)
 	}
 }
 
-func (s *stream) read(ctx context.Context, batches chan<- batch) {
-	defer close(batches)
+func (s *stream) read(ctx context.Context, allRead chan<- struct{}) {
+	defer close(allRead)
+	// Messages that are read together share a time, and must still keep their order.
+	var next time.Time
 	s.conn.SetReadLimit(rpc.MaxOffersBytes)
 	for s.conn.SetReadDeadline(time.Now().Add(idleFor)) == nil {
 		_, data, err := s.conn.ReadMessage()
@@ -135,7 +154,18 @@ func (s *stream) read(ctx context.Context, batches chan<- batch) {
 			_ = s.conn.WriteControl(websocket.CloseMessage, reason, time.Now().Add(time.Second)) // it is closed either way
 			return
 		}
-		batches <- batch{offers, s.hub.node.Arrive(ctx, offers)}
+		weight := int64(max(len(data), max(len(offers), 1)*leastBytes))
+		if s.room.Acquire(ctx, weight) != nil {
+			return
+		}
+		at := s.hub.node.ReceivedAt(ctx)
+		if !at.IsZero() {
+			if at.Before(next) {
+				at = next
+			}
+			next = at.Add(time.Duration(len(offers)) * time.Microsecond)
+		}
+		s.unchecked.Put(batch{offers, s.hub.node.Arrive(offers, at), weight})
 	}
 }
 
@@ -163,11 +193,9 @@ func (s *stream) admit(b batch) error {
 
 func (s *stream) acknowledge(ctx context.Context) {
 	defer s.end()
-	for unsent := s.unsent.Take(ctx.Done()); len(unsent) > 0; unsent = s.unsent.Take(ctx.Done()) {
-		for some := range slices.Chunk(unsent, rpc.MaxOffers) {
-			if s.write(&pb.Answers{Admissions: some}) != nil {
-				return
-			}
+	for some := range s.unsent.Chunks(rpc.MaxOffers, ctx.Done()) {
+		if s.write(&pb.Answers{Admissions: some}) != nil {
+			return
 		}
 	}
 }
