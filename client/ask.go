@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/fairbind/fairbind/internal/attest/wire"
@@ -92,8 +93,10 @@ func (c *Client) Fact(ctx context.Context, key string) (*pb.Fact, *Receipt, erro
 	return p.Fact, p.receipt, nil
 }
 
-// latest returns the newest fact of a series that any node can prove.
-func (c *Client) latest(ctx context.Context, series string, number func(*pb.Fact) (n uint64, ok bool)) (*proven, error) {
+// latest returns the newest fact of a series that any node can prove, and how many
+// listed nodes have proved one.
+func (c *Client) latest(ctx context.Context, series string, number func(*pb.Fact) (n uint64, ok bool)) (*proven, int, error) {
+	var listed atomic.Int32
 	found, err := ask(ctx, c, false, func(ctx context.Context, n node) (*proven, error) {
 		p, err := c.query(ctx, n, rpc.PathLatest, series)
 		// A node from before a series knows no fact of it.
@@ -106,22 +109,25 @@ func (c *Client) latest(ctx context.Context, series string, number func(*pb.Fact
 		if _, ok := number(p.Fact); !ok {
 			return nil, fmt.Errorf("asked for the latest %s, the node answers with %q", series, p.receipt.Key)
 		}
+		if n.listed {
+			listed.Add(1)
+		}
 		return p, nil
 	})
 	if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	return slices.MaxFunc(found, func(a, b *proven) int {
 		x, _ := number(a.Fact)
 		y, _ := number(b.Fact)
 		return cmp.Compare(x, y)
-	}), nil
+	}), int(listed.Load()), nil
 }
 
 // Epoch returns a policy's current epoch with its verified receipt, or
 // ErrNotFound. That no later one exists rests on the nodes' word.
 func (c *Client) Epoch(ctx context.Context, policy string) (*pb.Epoch, *Receipt, error) {
-	p, err := c.latest(ctx, "epoch/"+policy, func(f *pb.Fact) (uint64, bool) {
+	p, _, err := c.latest(ctx, "epoch/"+policy, func(f *pb.Fact) (uint64, bool) {
 		return f.GetEpoch().GetNumber(), f.GetEpoch() != nil && f.GetEpoch().Policy == policy
 	})
 	if err != nil {
@@ -132,19 +138,34 @@ func (c *Client) Epoch(ctx context.Context, policy string) (*pb.Epoch, *Receipt,
 
 // Governance returns the current validators and registrars, as Epoch does.
 func (c *Client) Governance(ctx context.Context) (*pb.Governance, error) {
-	p, err := c.latest(ctx, "governance", func(f *pb.Fact) (uint64, bool) {
+	set, err := c.VouchedGovernance(ctx)
+	if set == nil {
+		return nil, err
+	}
+	return set, nil
+}
+
+// VouchedGovernance is Governance for a caller that will trust the keys in it. One
+// faulty node can prove a set that has been replaced, so this fails unless more than
+// a third of the nodes answer, and two if there are two. With that error it still
+// returns the newest set that was proved.
+func (c *Client) VouchedGovernance(ctx context.Context) (*pb.Governance, error) {
+	p, answered, err := c.latest(ctx, "governance", func(f *pb.Fact) (uint64, bool) {
 		return f.GetGovernance().GetSequence(), f.GetGovernance() != nil
 	})
 	if err != nil {
 		return nil, err
 	}
-	return p.GetGovernance(), nil
+	if answered < c.enough {
+		err = fmt.Errorf("too few nodes answered: %d name the validators, and %d must", answered, c.enough)
+	}
+	return p.GetGovernance(), err
 }
 
 // Charter returns the chain's protocol, its validators' names and its suspended
 // policies, as Epoch does.
 func (c *Client) Charter(ctx context.Context) (*pb.Charter, error) {
-	p, err := c.latest(ctx, "charter", func(f *pb.Fact) (uint64, bool) { return f.GetCharter().GetNumber(), f.GetCharter() != nil })
+	p, _, err := c.latest(ctx, "charter", func(f *pb.Fact) (uint64, bool) { return f.GetCharter().GetNumber(), f.GetCharter() != nil })
 	if errors.Is(err, ErrNotFound) {
 		return &pb.Charter{Protocol: 1, Since: 1}, nil
 	}

@@ -146,7 +146,7 @@ func New(config Config) (*Client, error) {
 		}
 		c.nodes[at].sendTo = !inNodes || len(config.SendTo) == 0
 	}
-	c.keeper.Fetch = c.Governance
+	c.keeper.Fetch = c.VouchedGovernance
 	c.streams.init(len(c.nodes))
 	c.confirmations.init(len(c.nodes))
 	c.enough = min(c.listed, max(2, c.listed/3+1))

@@ -181,3 +181,24 @@ func TestAStreamCannotPassOffAnotherFact(t *testing.T) {
 		t.Errorf("got %+v", result)
 	}
 }
+
+func TestOneNodeCannotVouchForTheValidators(t *testing.T) {
+	t.Parallel()
+	w, p := newWorld(t), tap(t, func(int, *pb.Answers) {})
+	// Every node confirms on its stream, and only the first answers questions.
+	p.mute.Store(true)
+	p.Nodes[0], p.Early = honest.Nodes[0], true
+	c := open(t, p.Config)
+	for range 4 {
+		result := submit(t, c, w.signReserve(t, "alice", "budget"))
+		if wantOutcome(t, result, authz.Reserved); result.Receipt.Early() {
+			t.Error("a verdict is taken early")
+		}
+	}
+	if _, err := c.VouchedGovernance(t.Context()); err == nil || !strings.Contains(err.Error(), "too few nodes") {
+		t.Errorf("the set is vouched for, or fails with %v", err)
+	}
+	if set, err := c.Governance(t.Context()); err != nil || len(set.Validators) != len(p.Nodes) {
+		t.Errorf("one node's word gives %v, %v", set, err)
+	}
+}

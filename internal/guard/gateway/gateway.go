@@ -97,7 +97,7 @@ func New(opts Options, store Store) (*Gateway, error) {
 		if err != nil {
 			return nil, err
 		}
-		g.keeper = &links.Keeper{Fetch: chain.Governance}
+		g.keeper = &links.Keeper{Fetch: chain.VouchedGovernance}
 	}
 	if g.upstream, err = newUpstream(opts); err != nil {
 		return nil, err

@@ -12,7 +12,7 @@ import (
 
 const (
 	// A set is asked for again once it is refreshAfter old, and is not used beyond
-	// expireAfter. While a correct node answers, no replaced key is honoured longer.
+	// expireAfter. So no replaced key is honoured longer, whatever faulty nodes say.
 	refreshAfter, expireAfter = 10 * time.Second, time.Minute
 	// refreshGap is the rest between two askings, which any node can prompt.
 	refreshGap = 250 * time.Millisecond
@@ -21,7 +21,8 @@ const (
 // A Keeper knows the current validators, with their powers and publisher keys.
 // All its callers share one asking.
 type Keeper struct {
-	// Fetch returns the latest Governance fact, proven.
+	// Fetch returns the latest Governance fact, proven. It fails unless so many nodes
+	// answer that one is correct, and then still returns the latest that any has proved.
 	Fetch func(context.Context) (*pb.Governance, error)
 
 	mu                sync.Mutex
@@ -56,8 +57,11 @@ func (k *Keeper) ask(rest time.Duration) {
 	set, err := k.Fetch(ctx)
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	if k.err, k.askedAt = err, time.Now(); err == nil && set.Sequence >= k.set.GetSequence() {
-		k.set, k.provedAt = set, k.askedAt
+	if k.err, k.askedAt = err, time.Now(); set != nil && set.Sequence >= k.set.GetSequence() {
+		// One node can prove that a set is replaced, and not that it is current.
+		if k.set = set; err == nil {
+			k.provedAt = k.askedAt
+		}
 	}
 	close(k.asking)
 	k.asking = nil
