@@ -74,6 +74,25 @@ func place(m *Matrix, seed uint64, trial int) *layout {
 	return l
 }
 
+// delay is how long a validator's message takes to another, directly.
+func (l *layout) delay(from, to int) time.Duration {
+	if from == to {
+		return 0
+	}
+	return defaults.P2P.FlushThrottleTimeout + l.link[from][to]
+}
+
+// patience is how long a proposer waits for late reports, as its engine would work
+// that out from a round of votes.
+func (l *layout) patience(proposer int) time.Duration {
+	const slack = 10 * time.Millisecond
+	var votes times
+	for from := range votes {
+		votes[from] = l.delay(from, proposer)
+	}
+	return min(2*votes.quorumAt()+slack, defaults.Consensus.TimeoutPropose/10)
+}
+
 // gossip returns when each validator has a message, given when it would arrive
 // directly. All but mute pass it on.
 func (l *layout) gossip(at times, mute int) times {
@@ -81,7 +100,7 @@ func (l *layout) gossip(at times, mute int) times {
 		for from := range validators {
 			for to := range validators {
 				if from != mute {
-					at[to] = min(at[to], at[from]+defaults.P2P.FlushThrottleTimeout+l.link[from][to])
+					at[to] = min(at[to], at[from]+l.delay(from, to))
 				}
 			}
 		}
@@ -92,9 +111,8 @@ func (l *layout) gossip(at times, mute int) times {
 // broadcast returns when each validator has what one sends at a given time.
 func (l *layout) broadcast(from int, sent time.Duration, mute int) (at times) {
 	for to := range at {
-		at[to] = sent + defaults.P2P.FlushThrottleTimeout + l.link[from][to]
+		at[to] = sent + l.delay(from, to)
 	}
-	at[from] = sent
 	return l.gossip(at, mute)
 }
 

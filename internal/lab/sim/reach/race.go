@@ -21,6 +21,7 @@ type race struct {
 	net       *abcitest.Net
 	fair      bool
 	dishonest int
+	tactic    tactic
 	commands  [2]*authz.Command
 	arrivals  [2]times
 
@@ -29,12 +30,15 @@ type race struct {
 	// soonest first.
 	inbox    [validators][]int
 	admitted [2]bool
-	waiting  [][]byte
-	// entered is when each validator began this height, votes are the last
-	// height's, and heard is when each validator had each of those.
-	entered times
-	votes   []abcitypes.ExtendedVoteInfo
-	heard   [validators]times
+	// onChain marks the commands that a block has published or executed.
+	onChain [2]bool
+	waiting [][]byte
+	// committed is when each validator ended the last height, and entered when it
+	// began this. votes are the last height's, and heard is when each had each of those.
+	committed, entered times
+	votes              []abcitypes.ExtendedVoteInfo
+	heard              [validators]times
+	late               []lateReport
 }
 
 // run reports whether the earlier agent wins, and leaves the chain idle.
@@ -51,10 +55,15 @@ func (r *race) run() bool {
 			r.inbox[i] = []int{earlier, later}
 		}
 	}
+	for _, node := range r.net.Nodes {
+		last := r.net.LastCommit().Votes
+		r.votes = append(r.votes, last[slices.IndexFunc(last, func(v abcitypes.ExtendedVoteInfo) bool { return bytes.Equal(v.Validator.Address, node.Address) })])
+	}
 	// An idle proposer wakes at its first command.
 	r.entered[r.proposer] = r.arrivals[r.inbox[r.proposer][0]][r.proposer]
 	const patience = 5 * validators
 	for turn := range patience {
+		r.beginReports()
 		r.height((r.proposer + turn) % validators)
 		first, second := r.net.Outcome(r.commands[earlier]), r.net.Outcome(r.commands[later])
 		if r.admitted[earlier] && first == authz.Unknown || r.admitted[later] && second == authz.Unknown {
@@ -81,6 +90,7 @@ func (r *race) at(i int, now time.Duration) *abcitest.Node {
 		if node.CheckTx(r.commands[agent].Tx).IsOK() {
 			r.admitted[agent] = true
 		}
+		r.reportLate(i, r.arrivals[agent][i])
 	}
 	setClock(now)
 	return node
@@ -102,7 +112,7 @@ func (r *race) height(proposer int) {
 		if i == r.dishonest {
 			// Voting early gets its report in, and may leave a correct one out.
 			precommitted[i] = prevoted[i]
-			r.votes = append(r.votes, r.lie(b))
+			r.votes = append(r.votes, r.lieInVote(b, precommitted[i]))
 		} else {
 			precommitted[i] = max(prevoted[i], prevotes.quorumAt())
 			r.votes = append(r.votes, r.at(i, precommitted[i]).Extend(b, 0))
@@ -110,10 +120,10 @@ func (r *race) height(proposer int) {
 	}
 	r.heard = r.exchange(precommitted, r.dishonest)
 	for i, precommits := range r.heard {
-		committed := max(precommitted[i], precommits.quorumAt())
-		r.at(i, committed)
+		r.committed[i] = max(precommitted[i], precommits.quorumAt())
+		r.at(i, r.committed[i])
 		// With skip_timeout_commit, the last vote ends the wait for stragglers.
-		r.entered[i] = min(committed+defaults.Consensus.TimeoutCommit, slices.Max(precommits[:]))
+		r.entered[i] = min(r.committed[i]+defaults.Consensus.TimeoutCommit, slices.Max(precommits[:]))
 	}
 	r.net.Decide(b, r.net.Commit(b.Height, 0, r.votes...))
 }
@@ -124,12 +134,8 @@ func (r *race) propose(i int) (*abcitest.Block, time.Duration) {
 	if i == r.dishonest {
 		now = max(now, r.arrivals[later][i], slices.Max(r.heard[i][:]))
 	}
-	node := r.at(i, now)
-	switch {
-	case r.votes == nil:
-		return node.Propose(r.net.LastCommit()), now
-	case i == r.dishonest && r.fair:
-		return r.plot(node), now
+	if i == r.dishonest && r.fair {
+		return r.plot(now)
 	}
 	var seen []abcitypes.ExtendedVoteInfo
 	for from, vote := range r.votes {
@@ -137,7 +143,10 @@ func (r *race) propose(i int) (*abcitest.Block, time.Duration) {
 			seen = append(seen, vote)
 		}
 	}
-	return r.proposeWith(node, seen), now
+	if r.fair {
+		return r.awaitReports(i, now, seen)
+	}
+	return r.proposeWith(r.at(i, now), seen), now
 }
 
 func (r *race) proposeWith(node *abcitest.Node, votes []abcitypes.ExtendedVoteInfo) *abcitest.Block {
@@ -151,4 +160,8 @@ func (r *race) follow(b *abcitest.Block) {
 		r.waiting = slices.DeleteFunc(r.waiting, func(w []byte) bool { return bytes.Equal(w, tx) })
 	}
 	r.waiting = append(r.waiting, envelope.GetPublished()...)
+	for agent, c := range r.commands {
+		carried := slices.ContainsFunc(slices.Concat(executed, r.waiting), func(tx []byte) bool { return bytes.Equal(tx, c.Tx) })
+		r.onChain[agent] = r.onChain[agent] || carried
+	}
 }

@@ -5,11 +5,9 @@ package reach
 
 import (
 	"fmt"
-	"strconv"
 	"time"
 
 	"github.com/fairbind/fairbind/authz"
-	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/internal/lab/abcitest"
 	"github.com/fairbind/fairbind/internal/lab/testnet"
 )
@@ -68,30 +66,22 @@ func Run(tb abcitest.TB, opts Options, done func(trials int)) *Result {
 	var permissions []abcitest.Permission
 	for i, headStart := range opts.HeadStarts {
 		res.Points = append(res.Points, Point{HeadStart: headStart})
-		permissions = append(permissions, abcitest.OneShot(strconv.Itoa(i), "earlier", "later")...)
+		permissions = append(permissions, prizes(i)...)
 	}
 	policy := abcitest.NewPolicy("race", permissions...)
 	for trial := range opts.Trials {
 		l, publish := place(opts.Matrix, opts.Seed, trial), policy.Publish()
-		// New nonces give new ids, which break the ties.
-		var rivals [][2]*authz.Command
-		for i := range res.Points {
-			rivals = append(rivals, [2]*authz.Command{policy.Reserve("earlier", strconv.Itoa(i)), policy.Reserve("later", strconv.Itoa(i))})
-		}
 		for s, sc := range scenarios {
-			net, dishonest := sc.start(tb, publish), nobody
-			if sc.dishonest {
-				dishonest = l.suspect
-			}
+			net := sc.start(tb, publish)
 			for i := range res.Points {
 				p := &res.Points[i]
-				r := &race{layout: l, tb: tb, net: net, fair: sc.fair, dishonest: dishonest, commands: rivals[i], arrivals: l.arrivals(p.HeadStart, dishonest)}
-				if r.run() {
+				won, guaranteed := sc.play(tb, net, l, policy, i, p.HeadStart)
+				if won {
 					p.Wins[s]++
-				} else if sc.fair && unanimous(r.arrivals, dishonest) {
+				} else if sc.fair && guaranteed {
 					tb.Fatalf("%s, trial %d, head start %v: the first arrival lost", sc.name, trial, p.HeadStart)
 				}
-				if s == fairDishonest && unanimous(r.arrivals, dishonest) {
+				if s == fairDishonest && guaranteed {
 					p.Guaranteed++
 				}
 			}
@@ -101,14 +91,49 @@ func Run(tb abcitest.TB, opts Options, done func(trials int)) *Result {
 	return res
 }
 
+func prize(point, try int) string { return fmt.Sprint(point, " ", try) }
+
+// prizes returns the resources for the races of one point.
+func prizes(point int) (permissions []abcitest.Permission) {
+	for try := range tactics {
+		permissions = append(permissions, abcitest.OneShot(prize(point, try), "earlier", "later")...)
+	}
+	return permissions
+}
+
+// play reports whether the earlier agent wins against every tactic, and whether all
+// correct validators have its command first.
+func (sc scenario) play(tb abcitest.TB, net *abcitest.Net, l *layout, policy *abcitest.Policy, point int, headStart time.Duration) (won, guaranteed bool) {
+	dishonest, tries := nobody, tactics[:1]
+	if sc.dishonest {
+		if dishonest = l.suspect; sc.fair {
+			tries = tactics
+		}
+	}
+	arrivals := l.arrivals(headStart, dishonest)
+	for try, tactic := range tries {
+		// New nonces give new ids, which break the ties.
+		commands := [2]*authz.Command{policy.Reserve("earlier", prize(point, try)), policy.Reserve("later", prize(point, try))}
+		r := &race{layout: l, tb: tb, net: net, fair: sc.fair, dishonest: dishonest, tactic: tactic, commands: commands, arrivals: arrivals}
+		if won = r.run(); !won {
+			break
+		}
+	}
+	return won, unanimous(arrivals, dishonest)
+}
+
 // start returns an idle chain with the policy on it.
 func (sc scenario) start(tb abcitest.TB, publish *authz.Command) *abcitest.Net {
-	// The model has no late reports, and its liar names nothing.
-	opts := abcitest.Options{Tune: func(p *config.Params) { p.Protocol = 1 }}
+	var opts abcitest.Options
 	if !sc.fair {
 		opts.Build = abcitest.Using(testnet.Unfair)
 	}
 	net := abcitest.New(tb, opts)
+	for _, node := range net.Nodes {
+		if node.Couriered = sc.fair; sc.fair {
+			node.Restart()
+		}
+	}
 	net.Send(publish)
 	net.Step(net.Nodes[0])
 	net.Step(net.Nodes[1])

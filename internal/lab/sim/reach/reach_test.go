@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/internal/lab/abcitest"
+	"github.com/fairbind/fairbind/internal/lab/testnet"
 )
 
 const ms = time.Millisecond
@@ -36,23 +36,28 @@ func TestWhoWins(t *testing.T) {
 		"last everywhere":                   {apart(0, millis(11, 11, 11, 11), millis(10, 10, 10, 10)), wins{}},
 		"the suspect proposes, and censors": {apart(3, millis(10, 10, 10, 10), millis(200, 200, 200, 200)), wins{true, true, true, false}},
 		"last only at the proposer":         {apart(0, millis(40, 10, 10, 10), millis(30, 30, 30, 30)), wins{fairCalm: true, fairDishonest: true}},
-		"the suspect chooses the quorum":    {apart(2, millis(10, 10, 40, 10), millis(30, 30, 30, 30)), wins{fairCalm: true}},
+		"the suspect chooses the quorum":    {apart(3, millis(10, 10, 40, 10), millis(30, 30, 30, 30)), wins{fairCalm: true, baselineCalm: true}},
 		"the suspect's stamps tip a split":  {apart(0, millis(20, 10, 40, 10), millis(30, 30, 15, 30)), wins{true, false, true, true}},
 	} {
-		policy := abcitest.NewPolicy("race", abcitest.OneShot("unit", "earlier", "later")...)
+		policy := abcitest.NewPolicy("race", prizes(0)...)
 		var got wins
 		for s, sc := range scenarios {
-			r := &race{layout: tc.layout, tb: t, net: sc.start(t, policy.Publish()), fair: sc.fair, dishonest: nobody}
-			if sc.dishonest {
-				r.dishonest = tc.suspect
-			}
-			r.commands = [2]*authz.Command{policy.Reserve("earlier", "unit"), policy.Reserve("later", "unit")}
-			r.arrivals = tc.arrivals(0, r.dishonest)
-			got[s] = r.run()
+			got[s], _ = sc.play(t, sc.start(t, policy.Publish()), tc.layout, policy, 0, 0)
 		}
 		if got != tc.want {
 			t.Errorf("%s: the earlier agent wins %v, want %v", name, got, tc.want)
 		}
+	}
+}
+
+func TestAnIdleChainDecidesInOneBlockOfLateReports(t *testing.T) {
+	policy := abcitest.NewPolicy("race", prizes(0)...)
+	net := scenarios[fairCalm].start(t, policy.Publish())
+	before := len(net.Chain)
+	won, _ := scenarios[fairCalm].play(t, net, apart(0, millis(10, 10, 10, 10), millis(11, 11, 11, 11)), policy, 0, 0)
+	envelope, executed := testnet.SplitBlock(net.Chain[before].Txs)
+	if !won || len(executed) == 0 || len(envelope.Published) > 0 || !envelope.Reports[0].Late {
+		t.Errorf("the earlier agent wins %t, and the first block executes %d commands by %v", won, len(executed), envelope)
 	}
 }
 

@@ -39,7 +39,7 @@ func (r *Result) sample() string {
 // SVG draws the result. Its caption credits the matrix to source.
 func (r *Result) SVG(source string) []byte {
 	caption := wrap(fmt.Sprintf("Four validators and two agents, placed at random in %d regions, race on an idle chain. Links have up to %d%% plus %d ms of jitter, "+
-		"and clocks are up to %d ms off. The dishonest validator favours the later sender: it censors, lies and chooses the quorum. %s Latencies: %s",
+		"and clocks are up to %d ms off. The dishonest validator favours the later sender: it censors, lies in votes and late reports, and chooses the quorum. %s Latencies: %s",
 		len(r.Matrix.Regions), jitterPercent, jitterFloor.Milliseconds(), maxSkew.Milliseconds(), r.sample(), source))
 	longest, lowest := time.Millisecond, 50.0
 	for _, p := range r.Points {
