@@ -2,11 +2,13 @@
 // halts if one that fails has been decided all the same. A node here makes those
 // checks only for its own prevote, and then follows the quorum. This file relies
 // on ProcessProposal being called for each prevote of a node that is not locked,
-// straight after the block is validated, and on a tolerance of 0 meaning none.
+// straight after the block is validated, from the goroutine that holds the round's
+// state, and on a tolerance of 0 meaning none.
 
 package engine
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"time"
@@ -21,11 +23,24 @@ type cautious struct {
 }
 
 func (c cautious) ProcessProposal(ctx context.Context, req *abcitypes.RequestProcessProposal) (*abcitypes.ResponseProcessProposal, error) {
-	if err := c.engine.doubt(req.Time); err != nil {
+	if err := c.engine.doubt(req.Time); err != nil && !c.engine.vouchedFor(req.Hash) {
 		c.engine.AppLog().Error("not prevoting for a block", "height", req.Height, "reason", err.Error())
 		return &abcitypes.ResponseProcessProposal{Status: abcitypes.ResponseProcessProposal_REJECT}, nil
 	}
 	return c.App.ProcessProposal(ctx, req)
+}
+
+// vouchedFor reports whether a quorum has prevoted for a block, so that correct
+// validators have made the checks. Some may have locked on it, and prevote for no
+// other. If this node went on doubting, one silent validator would stop the chain.
+func (e *Engine) vouchedFor(hash []byte) bool {
+	state := &e.consensus.RoundState
+	for round := range state.Round + 1 {
+		if id, ok := state.Votes.Prevotes(round).TwoThirdsMajority(); ok && bytes.Equal(id.Hash, hash) {
+			return true
+		}
+	}
+	return false
 }
 
 func (e *Engine) doubt(blockTime time.Time) error {
