@@ -31,6 +31,8 @@ type badgerDB struct {
 	dir string
 	// read is one read transaction for all, renewed after each write.
 	read *badger.Txn
+	// largeAt is the size from which the store gets larger tables.
+	largeAt int64
 }
 
 // Badger keeps up to eight buffers of the size that a memtable's flush needed,
@@ -58,6 +60,7 @@ func badgerOptions(dir string, durable bool) badger.Options {
 		WithChecksumVerificationMode(options.OnBlockRead).
 		WithValueLogFileSize(16 << 20)
 	// A compaction writes a dozen tables at once, each from a buffer of its own.
+	// So they stay small until the store is large: see fitTables.
 	opts.TableSizeMultiplier = 1
 	return opts
 }
@@ -97,11 +100,14 @@ func openBadger(dir string, durable bool) (DB, error) {
 		}
 		return nil, fmt.Errorf("opening the store in %s: %w", dir, err)
 	}
-	b := &badgerDB{db: db, dir: dir}
+	b := &badgerDB{db: db, dir: dir, largeAt: largeStore}
 	if err := b.redo(); err != nil {
 		return nil, errors.Join(fmt.Errorf("finishing the last write to the store: %w", err), db.Close())
 	}
 	b.read = db.NewTransaction(false)
+	if err := b.fitTables(); err != nil {
+		return nil, err
+	}
 	return b, nil
 }
 
@@ -117,6 +123,10 @@ func (b *badgerDB) Get(key string) ([]byte, error) {
 }
 
 func (b *badgerDB) Scan(from, to string, visit func(string, []byte) bool) error {
+	// An iterator would panic once fitTables has failed.
+	if b.db.IsClosed() {
+		return badger.ErrDBClosed
+	}
 	shared := 0
 	for shared < min(len(from), len(to)) && from[shared] == to[shared] {
 		shared++
@@ -137,6 +147,9 @@ func (b *badgerDB) Scan(from, to string, visit func(string, []byte) bool) error 
 
 func (b *badgerDB) Write(entries map[string][]byte) error {
 	if err := disk.At(b.dir).Need(room); err != nil {
+		return err
+	}
+	if err := b.fitTables(); err != nil {
 		return err
 	}
 	err := b.db.Update(func(txn *badger.Txn) error {
