@@ -39,11 +39,12 @@ type pass struct {
 }
 
 // The index's pointers go before its results, so that a search finds none that dangles.
+// Headers go before the marks on committed evidence, which would else pass for new.
 var passes = []pass{
 	{"tx_index", pointerHeight, false},
 	{"tx_index", resultHeight, true},
-	{"evidence", evidenceHeight, true},
 	{"blockstore", headerHeight, true},
+	{"evidence", evidenceHeight, true},
 	{"state", stateHeight, true},
 }
 

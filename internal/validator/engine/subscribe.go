@@ -94,6 +94,9 @@ func heightOf(event cmtpubsub.Message) int64 {
 		return data.Height
 	case cmttypes.EventDataNewBlock:
 		return data.Block.Height
+	case cmttypes.EventDataVote:
+		// A precommit carries a report.
+		return data.Vote.Height
 	}
 	return 0
 }

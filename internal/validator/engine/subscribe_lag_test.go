@@ -19,6 +19,15 @@ type tip struct {
 func (t *tip) Height() int64 { return t.height }
 
 func TestASlowSubscriberPinsOnlySoManyBlocks(t *testing.T) {
+	pinsOnlySoMany(t, cmttypes.EventQueryTx, func(bus *cmttypes.EventBus, height int64) error {
+		return bus.PublishEventTx(cmttypes.EventDataTx{TxResult: abcitypes.TxResult{Height: height}})
+	})
+	pinsOnlySoMany(t, cmttypes.EventQueryVote, func(bus *cmttypes.EventBus, height int64) error {
+		return bus.PublishEventVote(cmttypes.EventDataVote{Vote: &cmttypes.Vote{Height: height}})
+	})
+}
+
+func pinsOnlySoMany(t *testing.T, query cmtpubsub.Query, publish func(bus *cmttypes.EventBus, height int64) error) {
 	bus := cmttypes.NewEventBus()
 	must := func(err error) {
 		t.Helper()
@@ -28,10 +37,10 @@ func TestASlowSubscriberPinsOnlySoManyBlocks(t *testing.T) {
 	}
 	must(bus.Start())
 	defer func() { must(bus.Stop()) }()
-	events, err := bus.Subscribe(t.Context(), "slow", cmttypes.EventQueryTx, burstEvents)
+	events, err := bus.Subscribe(t.Context(), "slow", query, burstEvents)
 	must(err)
 	for height := range int64(3 * maxBlocksBehind) {
-		must(bus.PublishEventTx(cmttypes.EventDataTx{TxResult: abcitypes.TxResult{Height: height + 1}}))
+		must(publish(bus, height+1))
 	}
 	// The chain makes two blocks for each that the client reads.
 	chain, sent := &tip{height: 1}, 0
@@ -44,6 +53,6 @@ func TestASlowSubscriberPinsOnlySoManyBlocks(t *testing.T) {
 		return nil
 	})
 	if !strings.Contains(err.Error(), "blocks behind") || sent != maxBlocksBehind+1 {
-		t.Errorf("after %d events: %v", sent, err)
+		t.Errorf("%s, after %d events: %v", query, sent, err)
 	}
 }
