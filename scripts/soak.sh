@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
-# Runs four validators under mixed load, with random kills, two changes of the
-# set and an upgrade. It fails unless memory, goroutines and open files level off,
-# every answer agrees with the chain, and the chain passes its audit.
+# Runs four validators under mixed load, with random kills, an upgrade and a change
+# of power. A new validator joins by state sync, and an old one is removed. It fails
+# unless each cache stays within its limit, the rest of the heap, goroutines and open
+# files level off, every answer agrees with the chain, and the chain passes its audit.
 #
 #   scripts/soak.sh [MINUTES]
 #

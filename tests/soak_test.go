@@ -3,34 +3,41 @@
 package tests
 
 import (
+	"bytes"
 	"context"
 	"flag"
 	"fmt"
 	"math/rand/v2"
-	"regexp"
+	"os"
+	"path/filepath"
 	"slices"
-	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
+
+	cmttypes "github.com/cometbft/cometbft/types"
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/internal/owner/issuer"
 	"github.com/fairbind/fairbind/internal/owner/policyfile"
+	"github.com/fairbind/fairbind/internal/remote/rpc"
+	"github.com/fairbind/fairbind/internal/validator/node"
 )
 
 var soakFor = flag.Duration("soak.for", 10*time.Minute, "how long the soak lasts")
 
-// The survivor is never killed, so that a leak would show. It also prunes.
-const survivor = 0
+// The survivor is never killed, so that a leak would show. It also prunes. The
+// leaver is replaced by a new validator.
+const survivor, leaver = 0, 3
 
 func TestSoak(t *testing.T) {
-	c, engineMetrics := soakCouncil(t), freeGuideAddress(t)
-	c.env[survivor] = append(c.env[survivor], "FAIRBIND_APP_RETAIN_BLOCKS=200", "FAIRBIND_APP_SNAPSHOT_INTERVAL=5s",
-		"FAIRBIND_INSTRUMENTATION_PROMETHEUS=true", "FAIRBIND_INSTRUMENTATION_PROMETHEUS_LISTEN_ADDR="+engineMetrics)
+	c := soakCouncil(t)
+	c.env[survivor] = append(c.env[survivor], "FAIRBIND_APP_RETAIN_BLOCKS=200")
+	probe := c.attachProbe(survivor)
 	c.start(everyNode...)
 	seed := faultSeed(t)
 	random, began := rand.New(rand.NewPCG(seed, 0)), time.Now()
@@ -44,9 +51,13 @@ func TestSoak(t *testing.T) {
 		background.Go(func() { spenders.spend(ctx, rand.New(rand.NewPCG(seed, lane+1))) })
 	}
 	var samples []usage
-	background.Go(func() { samples = c.watch(ctx, engineMetrics) })
+	background.Go(func() { samples = probe.watch(ctx, &spenders.commands) })
 
-	changes := [][]string{{"power", fmt.Sprintf("%x", c.key(1)), "12"}, {"upgrade"}, {"power", fmt.Sprintf("%x", c.key(2)), "11"}}
+	changes := []func(){
+		func() { c.announce("upgrade") },
+		func() { c.replace(leaver) },
+		func() { c.announce("power", fmt.Sprintf("%x", c.key(1)), "12") },
+	}
 	kills, made := 0, 0
 	for round := 0; time.Since(began) < *soakFor || made < len(changes); round++ {
 		w := newWorkload(openMarketAs(c.cluster, fmt.Sprint("round", round)), seed)
@@ -63,8 +74,7 @@ func TestSoak(t *testing.T) {
 			c.start(victims...)
 			c.reach(c.height(survivor)+1, everyNode...)
 			if made < len(changes) && time.Since(began) > *soakFor*time.Duration(made+1)/4 {
-				result, _ := c.change(changes[made]...)
-				t.Logf("%s is %s at height %d", changes[made][0], result.Outcome, result.Height)
+				changes[made]()
 				made++
 			}
 			w.progress(200)
@@ -76,7 +86,7 @@ func TestSoak(t *testing.T) {
 	t.Logf("%s, %d kills, height %d", time.Since(began).Round(time.Second), kills, c.height(survivor))
 
 	spenders.verify()
-	mentions(t, expect(t, 0, c.home, "validator", "list").stdout, "after change 3", fmt.Sprint("protocol: ", authz.NewestProtocol))
+	mentions(t, expect(t, 0, c.home, "validator", "list").stdout, "after change 4", fmt.Sprint("protocol: ", authz.NewestProtocol))
 	levelsOff(t, samples)
 	report, err := command(t.Context(), c.home, "audit").CombinedOutput()
 	t.Logf("audit:\n%s", report)
@@ -85,11 +95,57 @@ func TestSoak(t *testing.T) {
 
 // soakCouncil is a chain at the first protocol, with blocks of the usual size.
 func soakCouncil(t *testing.T) *council {
-	c := newCouncil(t)
+	c := newCouncil(t, "FAIRBIND_APP_SNAPSHOT_INTERVAL=5s")
 	params := c.Genesis.Params
 	params.Protocol, params.MaxExecute = 1, config.DefaultParams().MaxExecute
 	c.refound(params)
 	return c
+}
+
+// announce makes a change, and returns its height.
+func (c *council) announce(args ...string) int64 {
+	result, _ := c.change(args...)
+	c.t.Logf("%s is %s at height %d", args[0], result.Outcome, result.Height)
+	return result.Height
+}
+
+// replace has a new validator join by state sync, removes node i, and gives the
+// new one its place in the cluster. Clients that are running are not told.
+func (c *council) replace(i int) {
+	t, o := c.t, newOrganisation(c.t, "new")
+	// The survivor would soon lose the header that the new node trusts.
+	unpruned := c.Client
+	unpruned.Nodes = slices.Delete(slices.Clone(unpruned.Nodes), survivor, survivor+1)
+	check(t, os.WriteFile(filepath.Join(o.home, "client.toml"), unpruned.Encode(), 0o644))
+	expect(t, 0, o.home, "validator", "sync")
+	settings, err := config.LoadSettings(o.home, nil)
+	check(t, err)
+	self, err := node.LoadIdentity(settings)
+	check(t, err)
+	url := strings.Replace(settings.RPC.ListenAddress, "tcp", "http", 1)
+
+	old := c.procs[i]
+	t.Cleanup(func() { check(t, old.stop()) })
+	c.Settings[i], c.Client.Nodes = settings, slices.Replace(slices.Clone(c.Client.Nodes), i, i+1, url)
+	c.nodes[i], err = rpc.NewNode(url, web)
+	check(t, err)
+	c.start(i)
+	c.reach(c.height(survivor), i)
+	c.await(i, "has come from a snapshot", func(s rpc.Status) bool { return s.Earliest > 1 })
+
+	height := c.announce("add", o.File)
+	eventually(t, "the new validator proposes", func() bool {
+		height++
+		return bytes.Equal(c.block(i, height).ProposerAddress, self.Validator.Address())
+	})
+	height = c.announce("remove", fmt.Sprintf("%x", c.key(i))) + 2
+	c.reach(height, i)
+	set, err := c.nodes[i].Validators(t.Context(), height)
+	check(t, err)
+	if len(set) != len(everyNode) || slices.ContainsFunc(set, func(v *cmttypes.Validator) bool { return c.is(i, v.Address) }) {
+		t.Fatalf("after the removal the set is %v", set)
+	}
+	check(t, old.stop())
 }
 
 // spenders draw on one budget with holds, and count what they were told they used.
@@ -148,61 +204,4 @@ func (s *spenders) verify() {
 		}
 	}
 	s.t.Logf("%d commands on the budget used %d units", s.commands.Load(), s.used.Load())
-}
-
-// A usage is one reading of each of the gauges.
-type usage [len(gauges)]float64
-
-// A gauge's floor may rise by a fifth, and by its slack. That of the heap is one
-// memtable of the store, whose buffers grow in such steps.
-var gauges = [...]struct {
-	name  string
-	slack float64
-}{{"go_memstats_heap_alloc_bytes", 32 << 20}, {"go_goroutines", 10}, {"process_open_fds", 10}}
-
-// watch reads the survivor's gauges every second, as a monitor would, with its page.
-func (c *cluster) watch(ctx context.Context, address string) (samples []usage) {
-	for tick := time.Tick(time.Second); ; {
-		select {
-		case <-ctx.Done():
-			return samples
-		case <-tick:
-		}
-		if len(samples)%10 == 0 {
-			visitURL("http://" + c.Settings[survivor].App.StatusAddress + "/")
-		}
-		text := visitURL("http://" + address + "/metrics").body
-		var sample usage
-		for i, gauge := range gauges {
-			found := regexp.MustCompile(`(?m)^` + gauge.name + ` (\S+)$`).FindStringSubmatch(text)
-			if found == nil {
-				c.t.Errorf("the survivor serves no %s", gauge.name)
-				return samples
-			}
-			sample[i], _ = strconv.ParseFloat(found[1], 64) // Prometheus wrote it
-		}
-		samples = append(samples, sample)
-	}
-}
-
-// levelsOff compares the last quarter of the run with the second. It takes the
-// lowest tenth of each: load and garbage come and go, and a leak lifts the floor.
-func levelsOff(t *testing.T, samples []usage) {
-	if len(samples) < 40 {
-		t.Fatalf("there are only %d samples", len(samples))
-	}
-	for i, gauge := range gauges {
-		var floors [4]float64
-		for quarter := range floors {
-			var values []float64
-			for _, sample := range samples[quarter*len(samples)/4 : (quarter+1)*len(samples)/4] {
-				values = append(values, sample[i])
-			}
-			slices.Sort(values)
-			floors[quarter] = values[len(values)/10]
-		}
-		if t.Logf("%s in each quarter: %.0f", gauge.name, floors); floors[3] > floors[1]*1.2+gauge.slack {
-			t.Errorf("%s does not level off", gauge.name)
-		}
-	}
 }
