@@ -8,7 +8,9 @@ import (
 	"errors"
 	"fmt"
 
+	dbm "github.com/cometbft/cometbft-db"
 	abcitypes "github.com/cometbft/cometbft/abci/types"
+	cmtconfig "github.com/cometbft/cometbft/config"
 	cmtnode "github.com/cometbft/cometbft/node"
 	"github.com/cometbft/cometbft/p2p"
 	rpccore "github.com/cometbft/cometbft/rpc/core"
@@ -43,7 +45,7 @@ func (e *Engine) startIndex() (err error) {
 	if e.Settings.TxIndex.Indexer != kvIndexer {
 		return nil
 	}
-	env.TxIndexer, env.BlockIndexer, _, err = blockindex.IndexerFromConfigWithDisabledIndexers(&e.Settings.Config, e.openDB, e.Genesis.ChainID)
+	env.TxIndexer, env.BlockIndexer, _, err = blockindex.IndexerFromConfigWithDisabledIndexers(&e.Settings.Config, e.openIndex, e.Genesis.ChainID)
 	if err != nil {
 		return err
 	}
@@ -59,6 +61,24 @@ func (e *Engine) startIndex() (err error) {
 		}
 	})
 }
+
+// openIndex spares a block the index's two syncs. A loss of power takes only the
+// latest writes, and repairIndex makes those again from the blocks' results.
+func (e *Engine) openIndex(ctx *cmtconfig.DBContext) (dbm.DB, error) {
+	db, err := e.openDB(ctx)
+	if err != nil || e.Settings.Storage.DiscardABCIResponses {
+		return db, err
+	}
+	return unsyncedDB{db}, nil
+}
+
+type unsyncedDB struct{ dbm.DB }
+
+func (u unsyncedDB) NewBatch() dbm.Batch { return unsyncedBatch{u.DB.NewBatch()} }
+
+type unsyncedBatch struct{ dbm.Batch }
+
+func (u unsyncedBatch) WriteSync() error { return u.Write() }
 
 // indexBlock leaves out the envelope, which alone has no verdict and no event.
 func indexBlock(env *rpccore.Environment, block *cmttypes.Block, res *abcitypes.ResponseFinalizeBlock) error {
