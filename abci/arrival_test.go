@@ -16,7 +16,7 @@ import (
 // arrive has every node read a command, and check nothing yet.
 func arrive(net *abcitest.Net, c *authz.Command, at time.Time) (arrivals []abci.Arrival) {
 	for _, node := range net.Up() {
-		arrivals = append(arrivals, node.App.(*abci.App).Arrive(c.Tx, at))
+		arrivals = append(arrivals, node.App.(*abci.App).Arrive(c.Tx, at, abci.FromClient))
 	}
 	net.Advance(time.Millisecond)
 	return arrivals

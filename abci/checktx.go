@@ -26,12 +26,21 @@ type Arrival interface {
 	Abandon()
 }
 
+// A Source is where a transaction came from. Some room is kept for a peer's.
+type Source int
+
+// The sources.
+const (
+	FromClient Source = iota
+	FromPeer
+)
+
 // Arrive fixes a transaction's place in line, and waits for no lock and no check.
 // at is when the machine received it, or zero for now. CometBFT calls CheckTx
 // behind locks whose waiters wake in any order, so a node that has CometBFT in
 // its own process calls this first. Checks may run on any number of goroutines.
-func (a *App) Arrive(tx []byte, at time.Time) Arrival {
-	return &arrival{app: a, tx: tx, place: a.pool.Arrive(tx, at)}
+func (a *App) Arrive(tx []byte, at time.Time, from Source) Arrival {
+	return &arrival{app: a, tx: tx, fresh: from == FromClient, place: a.pool.Arrive(tx, at)}
 }
 
 // CheckTx admits a command and stamps its arrival, or refuses it.
@@ -58,6 +67,8 @@ func (a *App) Probe(_ context.Context, req *abci.RequestCheckTx) (*abci.Response
 type arrival struct {
 	app *App
 	tx  []byte
+	// fresh is false for CheckTx, which cannot tell a client from a peer.
+	fresh bool
 	// place is nil for a probe, and once the arrival has ended.
 	place *fairmempool.Place
 	// state and described are from Room, which comes before Admit and Keep.
@@ -93,6 +104,7 @@ func (r *arrival) Rejoin(id string) bool {
 
 func (r *arrival) Room(state authz.Reader, c *authz.Command) error {
 	r.state, r.described = state, r.app.room.describe(state, c)
+	r.described.Fresh = r.fresh
 	return r.app.pool.Room(r.described)
 }
 

@@ -85,6 +85,32 @@ func TestWhatNoQuorumNamesIsPublished(t *testing.T) {
 	}
 }
 
+// Each node has a command of its own before it hears of the others' last.
+func TestRivalsThatCanNeverBeDirectArePublishedAtOnce(t *testing.T) {
+	net, _ := couriered(t, abcitest.Options{})
+	p := abcitest.NewPolicy("budget", abcitest.Permission{Agent: "alice", Resource: unit, Ceiling: 1000})
+	net.Run(p.Publish())
+	var ticks [][]*authz.Command
+	for block := range 8 {
+		for range 4 {
+			var own []*authz.Command
+			for _, node := range net.Nodes {
+				own = append(own, p.Reserve("alice", unit))
+				net.Send(own[len(own)-1], node)
+			}
+			for _, c := range slices.Concat(ticks[max(len(ticks)-1, 0):]...) {
+				net.Send(c)
+			}
+			ticks = append(ticks, own)
+		}
+		reportAll(net, net.Nodes...)
+		net.Step(net.Nodes[block%4])
+		if block >= 3 && net.Outcome(ticks[4*(block-1)][0]) != authz.Reserved {
+			t.Errorf("block %d leaves undecided what came before the block before", block)
+		}
+	}
+}
+
 func TestALiarThatNamesNothingIsLeftOut(t *testing.T) {
 	net, p := couriered(t, abcitest.Options{})
 	c := p.Reserve("alice", unit)

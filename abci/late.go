@@ -1,7 +1,6 @@
 package abci
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"maps"
@@ -55,8 +54,10 @@ type LateReports struct {
 	mu sync.Mutex
 	// height is that of the next block. Reports are kept for it and the one after.
 	height int64
-	keys   map[string]crypto.PubKey
-	kept   map[lateKey]*keptReport
+	// keys are the publisher keys in the Governance fact of that sequence.
+	keys     map[string]crypto.PubKey
+	sequence uint64
+	kept     map[lateKey]*keptReport
 }
 
 type lateKey struct {
@@ -91,7 +92,7 @@ func (l *LateReports) MaxBytes() int { return l.app.opts.Genesis.Params.Limits()
 func (l *LateReports) Next() ([]byte, error) {
 	l.making.Lock()
 	defer l.making.Unlock()
-	if l.open == nil || l.key == nil || l.made == maxLate || len(l.app.pool.Unpublished()) <= l.named {
+	if l.open == nil || l.key == nil || l.made == maxLate || l.app.pool.Len() <= l.named {
 		return nil, nil
 	}
 	report, err := l.app.pool.Report(l.open)
@@ -188,24 +189,23 @@ func (l *LateReports) close() {
 func (l *LateReports) advance(named int) error {
 	a := l.app
 	rules, view := a.rules()
-	keys := map[string]crypto.PubKey{}
-	for _, v := range authz.CurrentGovernance(view).GetValidators() {
-		keys[string(ed25519.PubKey(v.PublicKey).Address())] = proof.PublisherKey(v)
-	}
 	l.making.Lock()
 	defer l.making.Unlock()
-	l.open, l.key, l.named, l.made = nil, nil, named, 0
+	l.open, l.key, l.named, l.made = nil, a.publisherKey(view), named, 0
 	if rules.Version >= fairmempool.Version2 && l.named < busyNamed {
 		l.open = rules.Idle()
 	}
-	for _, key := range a.opts.Keys {
-		if own := keys[string(a.opts.Self)]; own != nil && bytes.Equal(key.PubKey().Bytes(), own.Bytes()) {
-			l.key = key
-		}
-	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.height, l.keys = a.ledger.Store().Head().Height+1, keys
+	if set := authz.CurrentGovernance(view); len(l.keys) == 0 || set.GetSequence() != l.sequence {
+		l.keys, l.sequence = map[string]crypto.PubKey{}, set.GetSequence()
+		for _, v := range set.GetValidators() {
+			l.keys[string(ed25519.PubKey(v.PublicKey).Address())] = proof.PublisherKey(v)
+		}
+	}
+	if l.height = a.ledger.Store().Head().Height + 1; l.keys[string(a.opts.Self)] == nil {
+		l.key = nil // a former validator
+	}
 	maps.DeleteFunc(l.kept, func(key lateKey, _ *keptReport) bool { return key.height < l.height })
 	signal(l.grown)
 	return view.Err()

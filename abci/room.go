@@ -39,6 +39,7 @@ func newRoom(p config.Params, limits config.Admission) *room {
 		Name: "all commands", Places: p.Share - newcomers.Places - settlements.Places,
 		KeyPlaces: p.ResourceShare - newcomers.KeyPlaces - settlements.KeyPlaces, Percents: []int{88, 88, 88},
 	}
+	common.KeyMargin = common.KeyPlaces * 3 / 8
 	r := &room{
 		reserves: []*fairmempool.Lane{common, newcomers}, settlements: []*fairmempool.Lane{common, settlements}, registrations: []*fairmempool.Lane{common},
 		// A suspension holds its policy too, and must find room beside the updates.

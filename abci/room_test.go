@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/fairbind/fairbind/abci"
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/internal/lab/abcitest"
@@ -96,4 +97,23 @@ func TestHandingAPolicyOverGainsNoRoom(t *testing.T) {
 		}
 	}
 	run(t, net, publishAs("another", quiet.Next()), authz.Published)
+}
+
+func TestClientsLeaveRoomAmongRivalsForWhatPeersHaveAdmitted(t *testing.T) {
+	net := abcitest.New(t, abcitest.Options{Powers: []int64{1}, Tune: func(p *config.Params) { p.ResourceShare = 128 }})
+	var permissions []abcitest.Permission
+	for agent := range 8 {
+		permissions = append(permissions, abcitest.Permission{Agent: fmt.Sprint(agent), Resource: "budget", Ceiling: 1000})
+	}
+	p := abcitest.NewPolicy("hot", permissions...)
+	net.Run(p.Publish())
+	fill := func(from abci.Source) (admitted int) {
+		for net.Nodes[0].App.(*abci.App).Arrive(p.Reserve(fmt.Sprint(admitted%8), "budget").Tx, time.Time{}, from).Check().IsOK() {
+			admitted++
+		}
+		return admitted
+	}
+	if clients, peers := fill(abci.FromClient), fill(abci.FromPeer); clients != 60 || peers != 36 {
+		t.Errorf("clients took %d of 96 places, and peers then %d; want 60 and 36", clients, peers)
+	}
 }

@@ -14,6 +14,7 @@ import (
 func (a *App) check(id string, r *arrival) *abci.ResponseCheckTx {
 	if a.shedding.Load() {
 		if c := a.glance(id, r.tx); c != nil {
+			c.Fresh = r.fresh
 			// A command that has a verdict must be told so, lest another be signed.
 			if err := a.pool.Room(c); err != nil && a.ledger.Undecided([]byte(c.ID)) {
 				return ledger.Busy(err)

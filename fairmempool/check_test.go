@@ -142,6 +142,21 @@ func TestCheck(t *testing.T) {
 	}
 }
 
+func TestAnAbstentionHasNoSayInTheTimeOfAnEmptyLine(t *testing.T) {
+	rules := newRules(fairmempool.Limits{Share: 4, KeyShare: 2, MaxExecute: 2})
+	rules.Version, rules.LastVersion = fairmempool.Version2, fairmempool.Version2
+	b, envelope := fairmempool.Block{Height: 8}, pb.Envelope{Version: 1}
+	for i, report := range [][]byte{[]byte("junk"), fairmempool.Report{Through: 5}.Encode(), fairmempool.Report{Through: 6}.Encode(), fairmempool.Report{Through: 7}.Encode()} {
+		b.LastCommit.Votes = append(b.LastCommit.Votes, abci.VoteInfo{Validator: abci.Validator{Address: address(i), Power: 10}, BlockIdFlag: cmtproto.BlockIDFlagCommit})
+		envelope.Reports = append(envelope.Reports, signedReport(i, "test", 7, 0, report))
+	}
+	b.Txs = [][]byte{wire.Encode(&envelope)}
+	step, err := rules.Check(b)
+	if must(t, err); step.Through != 6 {
+		t.Errorf("the time is %d, and not the median of the three that report", step.Through)
+	}
+}
+
 func TestCheckReturnsTheNextLine(t *testing.T) {
 	step, err := checkDraft(func(d *draft) { d.publish("e") })
 	must(t, err)

@@ -21,6 +21,9 @@ type Command struct {
 	// the narrowest, each under a name that no other party has. Both are local.
 	Lanes   []*Lane
 	Parties []string
+	// Fresh says that the command came from a client, and not from a peer. It then
+	// leaves each lane's KeyMargin free.
+	Fresh bool
 	// Timed marks a command that must meet a deadline. See Step.Horizons.
 	Timed bool
 }

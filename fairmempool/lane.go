@@ -10,6 +10,10 @@ type Lane struct {
 	// Places is its size, and KeyPlaces how much of it may hold one key
 	// exclusively. An empty lane takes one command of any weight.
 	Places, KeyPlaces int
+	// KeyMargin is the part of KeyPlaces that a Fresh command may not take. It is for
+	// what other validators have admitted meanwhile: pools that filled up with
+	// different rivals would each hold the others', and none could be direct.
+	KeyMargin int
 	// Percents says, for each of a command's Parties, how much that party may take
 	// of the room that the others leave it. Below 100 a newcomer always finds some.
 	// A party with nothing in the lane may take one command.
@@ -40,9 +44,13 @@ func (u *laneUsage) room(c *Command, lane *Lane) error {
 	if u.total+c.weight() > lane.Places {
 		return busyError("the validator's " + strconv.Itoa(lane.Places) + " places for " + lane.Name + " are full")
 	}
+	keyPlaces := lane.KeyPlaces
+	if c.Fresh {
+		keyPlaces -= lane.KeyMargin
+	}
 	for _, key := range c.Exclusive {
-		if taken := u.keys[key]; taken > 0 && taken+c.weight() > lane.KeyPlaces {
-			return busyError("the validator's " + strconv.Itoa(lane.KeyPlaces) + " places among rivals are full")
+		if taken := u.keys[key]; taken > 0 && taken+c.weight() > keyPlaces {
+			return busyError("the validator's " + strconv.Itoa(keyPlaces) + " places among rivals are full")
 		}
 	}
 	allowed, taken := lane.Places, u.total

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"math"
 	"slices"
+
+	"github.com/fairbind/fairbind/internal/attest/quorum"
 )
 
 // votingReports returns the reports that do not abstain from a list of m
@@ -23,9 +25,7 @@ func votingReports(totalPower int64, m int, reports []Report) []Report {
 			voters = append(voters, r)
 		}
 	}
-	// An integer is above 2/3 of the total exactly when it is above the floor
-	// of that, and twice an int64 fits a uint64.
-	if totalPower < 0 || uint64(signed) <= 2*uint64(totalPower)/3 {
+	if !quorum.Of(signed, totalPower) {
 		return nil
 	}
 	return voters

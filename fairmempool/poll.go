@@ -9,6 +9,7 @@ import (
 	cmtproto "github.com/cometbft/cometbft/proto/tendermint/types"
 	cmttypes "github.com/cometbft/cometbft/types"
 
+	"github.com/fairbind/fairbind/internal/attest/quorum"
 	pb "github.com/fairbind/fairbind/proto/fairmempool/v1"
 )
 
@@ -66,7 +67,7 @@ func (t *poll) names(id string) bool {
 			return false
 		}
 	}
-	return quorum(power, t.total)
+	return quorum.Of(power, t.total)
 }
 
 // read verifies a report, whose signed bytes are whole. One that does not decode
@@ -138,14 +139,11 @@ func (r Rules) pollOf(b Block, reports []*pb.SignedReport, ids []string) (*poll,
 		}
 		t.ballots = append(t.ballots, ballot)
 	}
-	if signed := powerOf(t.ballots); len(reports) > 0 && !quorum(signed, t.total) {
+	if signed := powerOf(t.ballots); len(reports) > 0 && !quorum.Of(signed, t.total) {
 		return nil, &Violation{"quorum", fmt.Errorf("the reports hold %d of %d voting power, not above two thirds", signed, t.total)}
 	}
 	return t, nil
 }
-
-// quorum cannot overflow: CometBFT keeps total power under 2^60.
-func quorum(power, total int64) bool { return 3*power > 2*total }
 
 // execute returns what a poll lets execute of the waiting and the direct commands
 // together. Step.Line keeps any direct command that does not.
@@ -154,15 +152,20 @@ func (r Rules) execute(t *poll, height int64, direct []*Command) *Step {
 	for _, c := range direct {
 		line = append(line, Waiting{Command: c, Height: height})
 	}
-	var counted []Report
+	var voters []Report
 	for _, b := range t.ballots {
 		vote := b.Vote
 		if vote.Named, vote.Behind = nil, nil; !b.abstains && len(direct) > 0 {
 			vote.Report, _ = b.on(direct, b.at) // the caller has seen that it names them
 		}
-		counted, step.Votes = append(counted, vote.Report), append(step.Votes, vote)
+		// On an empty line, an abstention would have the right length to count.
+		if step.Votes = append(step.Votes, vote); !b.abstains {
+			voters = append(voters, vote.Report)
+		}
 	}
-	voters := votingReports(t.total, len(line), counted)
+	if !quorum.Of(powerOf(t.ballots), t.total) {
+		voters = nil
+	}
 	var times []int64
 	step.Ordering, times = order(line.Commands(), voters)
 	step.Execute, step.Line = line.split(step.Ordering.Execute, r.Limits.MaxExecute)

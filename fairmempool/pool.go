@@ -209,6 +209,13 @@ func (p *Pool) Get(id string) *Command {
 	return nil
 }
 
+// Len counts the commands that no committed block has published.
+func (p *Pool) Len() int {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return len(p.unpublished)
+}
+
 // Unpublished returns the commands that no committed block has published,
 // oldest first.
 func (p *Pool) Unpublished() []*Command { return p.Makings().Unpublished }

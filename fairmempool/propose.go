@@ -10,6 +10,7 @@ import (
 	"github.com/cometbft/cometbft/crypto"
 	cmttypes "github.com/cometbft/cometbft/types"
 
+	"github.com/fairbind/fairbind/internal/attest/quorum"
 	"github.com/fairbind/fairbind/internal/attest/wire"
 	pb "github.com/fairbind/fairbind/proto/fairmempool/v1"
 )
@@ -47,7 +48,7 @@ func (r Rules) ProposeFrom(req *abci.RequestPrepareProposal, m Makings) [][]byte
 		d = r.draft(req, all.with(nil), nil)
 	}
 	share, ids := d.step.Line.shareOf(string(req.ProposerAddress), r.Limits), make([]string, 0, len(m.Unpublished))
-	for _, c := range m.Unpublished[:len(m.Unpublished)-m.Young] {
+	for _, c := range m.due(all, d) {
 		if d.at[c.ID] != 0 {
 			continue
 		}
@@ -67,6 +68,18 @@ func (r Rules) ProposeFrom(req *abci.RequestPrepareProposal, m Makings) [][]byte
 	return d.txs
 }
 
+// due returns the commands to publish, unless they execute. The young are among
+// them if they are what holds older ones. When rivals reach the validators in
+// different orders without a pause, each is behind a later one in some report, and
+// none could ever be direct.
+func (m Makings) due(all *poll, d *draft) []*Command {
+	old := m.Unpublished[:len(m.Unpublished)-m.Young]
+	if len(d.step.Line) > 0 || slices.ContainsFunc(old, func(c *Command) bool { return d.at[c.ID] == 0 && all.names(c.ID) }) {
+		return m.Unpublished
+	}
+	return old
+}
+
 // A draft is a block that publishes nothing yet.
 type draft struct {
 	pb.Envelope
@@ -82,7 +95,7 @@ type draft struct {
 // without direct commands.
 func (r Rules) draft(req *abci.RequestPrepareProposal, t *poll, step *Step) *draft {
 	if step == nil {
-		if len(r.Line) == 0 && !r.Tick || !quorum(powerOf(t.ballots), t.total) {
+		if len(r.Line) == 0 && !r.Tick || !quorum.Of(powerOf(t.ballots), t.total) {
 			t = t.with(nil)
 		}
 		step = r.execute(t, req.Height, nil)
@@ -139,7 +152,7 @@ func (r Rules) gather(req *abci.RequestPrepareProposal, m Makings) *poll {
 		return cmp.Compare(len(b.signed.Report), len(a.signed.Report))
 	})
 	for _, b := range largestFirst {
-		if b.abstains && len(b.signed.Report) > MaxReportSize(len(r.Line)) && quorum(powerOf(t.ballots)-b.Power, t.total) {
+		if b.abstains && len(b.signed.Report) > MaxReportSize(len(r.Line)) && quorum.Of(powerOf(t.ballots)-b.Power, t.total) {
 			t.ballots = slices.DeleteFunc(t.ballots, func(other *ballot) bool { return other == b })
 		}
 	}

@@ -3,6 +3,8 @@ package fairmempool
 import (
 	"cmp"
 	"slices"
+
+	"github.com/fairbind/fairbind/internal/attest/quorum"
 )
 
 const (
@@ -17,7 +19,7 @@ const (
 // their step. If nothing can, it returns all the reports and no step.
 func (r Rules) chooseDirect(all *poll, height int64, pool []*Command) (*poll, *Step) {
 	voters := all.voters()
-	if !quorum(powerOf(voters), all.total) || !slices.ContainsFunc(voters, func(b *ballot) bool { return len(b.Named) > 0 }) {
+	if !quorum.Of(powerOf(voters), all.total) || !slices.ContainsFunc(voters, func(b *ballot) bool { return len(b.Named) > 0 }) {
 		return all, nil
 	}
 	s := r.newSieve(voters, pool)
@@ -81,13 +83,13 @@ func (r Rules) newSieve(voters []*ballot, pool []*Command) *sieve {
 // each that leaves one out.
 func (s *sieve) fewer(voters []*ballot, total int64) (quorums [][]*ballot) {
 	ranked := slices.SortedStableFunc(slices.Values(voters), func(a, b *ballot) int { return cmp.Compare(s.known[b], s.known[a]) })
-	for n := len(ranked) - 1; n > 0 && quorum(powerOf(ranked[:n]), total); n-- {
+	for n := len(ranked) - 1; n > 0 && quorum.Of(powerOf(ranked[:n]), total); n-- {
 		if n == len(ranked)-1 || s.known[ranked[n]] < s.known[ranked[n-1]] {
 			quorums = append(quorums, ranked[:n])
 		}
 	}
 	for i := 0; i < len(ranked)-1 && len(ranked) <= maxLeaveOneOut; i++ {
-		if rest := slices.Delete(slices.Clone(ranked), i, i+1); quorum(powerOf(rest), total) {
+		if rest := slices.Delete(slices.Clone(ranked), i, i+1); quorum.Of(powerOf(rest), total) {
 			quorums = append(quorums, rest)
 		}
 	}

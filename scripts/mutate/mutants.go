@@ -30,7 +30,7 @@ var mutants = []mutant{
 	}},
 	{name: "direct-if-some-name-it", breaks: checker.Evidence, patches: []patch{
 		{"fairmempool/poll.go", "} else if !b.abstains {", "} else if false {"},
-		{"fairmempool/poll.go", "return quorum(power, t.total)", "return power > 0"},
+		{"fairmempool/poll.go", "return quorum.Of(power, t.total)", "return power > 0"},
 		{"fairmempool/direct.go", "return Report{}, false", "return Report{Power: r.Power}, false"},
 	}},
 	{name: "direct-is-never-held", breaks: checker.FirstArrival, patches: []patch{
@@ -53,8 +53,7 @@ var mutants = []mutant{
 		{"fairmempool/order.go", "t.held(c) || keys.blocked(c)", "t.held(c)"},
 	}},
 	{name: "one-third-quorum", breaks: checker.Evidence, patches: []patch{
-		{"fairmempool/poll.go", "3*power > 2*total", "3*power > total"},
-		{"fairmempool/order_tally.go", "2*uint64(totalPower)/3", "uint64(totalPower)/3"},
+		{"internal/attest/quorum/quorum.go", "2*uint64(total)/3", "uint64(total)/3"},
 	}},
 	{name: "median-only", breaks: checker.FirstArrival, patches: []patch{
 		{"fairmempool/order.go", "precedenceGraph(t, keys)", "newCommandGraph(len(commands), nil)"},

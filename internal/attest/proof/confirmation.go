@@ -7,6 +7,7 @@ import (
 
 	"github.com/cometbft/cometbft/crypto"
 
+	"github.com/fairbind/fairbind/internal/attest/quorum"
 	"github.com/fairbind/fairbind/internal/attest/wire"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
@@ -37,7 +38,7 @@ func IsQuorum(power int64, set *pb.Governance) bool {
 	for _, v := range set.Validators {
 		total += v.Power
 	}
-	return 3*power > 2*total
+	return quorum.Of(power, total)
 }
 
 // ErrUnconfirmed means that an early proof does not rest on the set that is known.

@@ -196,7 +196,7 @@ func (plainApp) Err() error              { return nil }
 
 func (plainApp) StampsAhead() time.Duration { return 0 }
 
-func (plainApp) Arrive([]byte, time.Time) abci.Arrival { return unchecked{} }
+func (plainApp) Arrive([]byte, time.Time, abci.Source) abci.Arrival { return unchecked{} }
 
 // unchecked leaves the whole check to CheckTx.
 type unchecked struct{}

@@ -8,6 +8,7 @@ import (
 
 	abcitypes "github.com/cometbft/cometbft/abci/types"
 
+	"github.com/fairbind/fairbind/abci"
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/internal/lab/sim/checker"
 )
@@ -81,7 +82,7 @@ func (w *world) arrive(c *command, i int, takes time.Duration) {
 		return
 	}
 	app, offer := w.net.Nodes[i].App.(*observed), w.check.Offered(i, c.Command, w.tick())
-	arrival := app.Arrive(c.Tx, time.Time{})
+	arrival := app.Arrive(c.Tx, time.Time{}, abci.FromPeer)
 	w.logf("node %d: #%d is read", i, c.ID())
 	w.schedule(event{at: w.now() + takes, happen: func() {
 		if w.net.Nodes[i].App == abcitypes.Application(app) {

@@ -25,6 +25,7 @@ type door struct {
 	app App
 	// maxBytes is mempool.max_tx_bytes.
 	maxBytes int
+	source   abci.Source
 }
 
 // An entrant is a command that has its place.
@@ -36,7 +37,7 @@ type entrant struct {
 }
 
 func (d door) enter(tx []byte, at time.Time) entrant {
-	return entrant{d.app.Arrive(tx, at), tx, len(tx) > d.maxBytes}
+	return entrant{d.app.Arrive(tx, at, d.source), tx, len(tx) > d.maxBytes}
 }
 
 // abandon ends the places that are left after a panic, or an early return.
@@ -83,7 +84,11 @@ func (m entrantsMempool) CheckTx(_ cmttypes.Tx, answer func(*abcitypes.ResponseC
 	return refusal
 }
 
-func (e *Engine) door() door { return door{e.opts.App, e.Settings.Mempool.MaxTxBytes} }
+func (e *Engine) door() door { return e.doorFor(abci.FromClient) }
+
+func (e *Engine) doorFor(source abci.Source) door {
+	return door{e.opts.App, e.Settings.Mempool.MaxTxBytes, source}
+}
 
 // broadcastRoutes returns CometBFT's routes that take a command, behind the door.
 func (e *Engine) broadcastRoutes() rpccore.RoutesMap {

@@ -48,7 +48,7 @@ type placed struct {
 	abandoned chan<- string
 }
 
-func (d openDoor) Arrive(tx []byte, _ time.Time) abci.Arrival {
+func (d openDoor) Arrive(tx []byte, _ time.Time, _ abci.Source) abci.Arrival {
 	if d.placed != nil {
 		d.placed <- string(tx)
 	}

@@ -24,7 +24,7 @@ import (
 type App interface {
 	abcitypes.Application
 	// Arrive fixes a command's place in line, before its check.
-	Arrive(tx []byte, at time.Time) abci.Arrival
+	Arrive(tx []byte, at time.Time, from abci.Source) abci.Arrival
 	// Probe answers as CheckTx would, and admits nothing.
 	Probe(ctx context.Context, req *abcitypes.RequestCheckTx) (*abcitypes.ResponseCheckTx, error)
 	// DropStale reports whether the application has let go of a command that the

@@ -14,6 +14,7 @@ import (
 	"github.com/cometbft/cometbft/p2p"
 	protomem "github.com/cometbft/cometbft/proto/tendermint/mempool"
 
+	"github.com/fairbind/fairbind/abci"
 	"github.com/fairbind/fairbind/authz"
 )
 
@@ -31,7 +32,7 @@ func (e *Engine) tuneGossip() error {
 		return errors.New("cannot reach CometBFT's gossip of commands")
 	}
 	cmtnode.CustomReactors(map[string]p2p.Reactor{
-		"MEMPOOL":   inboxes{commands, e.door()},
+		"MEMPOOL":   inboxes{commands, e.doorFor(abci.FromPeer)},
 		"CONSENSUS": relay{e.node.ConsensusReactor(), &e.signed, e.node.BlockStore().Height, relayAfter(e.Settings.Consensus.TimeoutPropose)},
 	})(e.node)
 	return nil

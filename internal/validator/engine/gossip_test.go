@@ -12,6 +12,8 @@ import (
 	"github.com/cometbft/cometbft/p2p/mock"
 	protomem "github.com/cometbft/cometbft/proto/tendermint/mempool"
 	"github.com/cometbft/cometbft/proxy"
+
+	"github.com/fairbind/fairbind/abci"
 )
 
 // handOver is in CheckTx until the test has taken the transaction.
@@ -40,7 +42,7 @@ func TestAConnectionDoesNotWaitForItsCommandsToBeChecked(t *testing.T) {
 	settings.Broadcast = false
 	pool := mempool.NewCListMempool(settings, proxy.NewAppConnMempool(abcicli.NewLocalClient(nil, &app), proxy.NopMetrics()), 0)
 	places := make(chan string, 4)
-	r, peers := inboxes{mempool.NewReactor(settings, pool, false), door{openDoor{placed: places}, settings.MaxTxBytes}}, stoppedPeers{stopped: make(chan p2p.Peer)}
+	r, peers := inboxes{mempool.NewReactor(settings, pool, false), door{openDoor{placed: places}, settings.MaxTxBytes, abci.FromPeer}}, stoppedPeers{stopped: make(chan p2p.Peer)}
 	r.SetSwitch(peers)
 	peer := r.InitPeer(mock.NewPeer(nil))
 	r.AddPeer(peer)
@@ -64,7 +66,7 @@ func TestAConnectionDoesNotWaitForItsCommandsToBeChecked(t *testing.T) {
 func TestThePlacesOfAPeerThatQuitsAreGivenUp(t *testing.T) {
 	app, settings, abandoned := handOver{checked: make(chan string)}, cmtconfig.DefaultMempoolConfig(), make(chan string, 1)
 	pool := mempool.NewCListMempool(settings, proxy.NewAppConnMempool(abcicli.NewLocalClient(nil, &app), proxy.NopMetrics()), 0)
-	r := inboxes{mempool.NewReactor(settings, pool, false), door{openDoor{abandoned: abandoned}, settings.MaxTxBytes}}
+	r := inboxes{mempool.NewReactor(settings, pool, false), door{openDoor{abandoned: abandoned}, settings.MaxTxBytes, abci.FromPeer}}
 	peer := r.InitPeer(mock.NewPeer(nil))
 	send := func(tx string) {
 		r.Receive(p2p.Envelope{Src: peer, ChannelID: mempool.MempoolChannel, Message: &protomem.Txs{Txs: [][]byte{[]byte(tx)}}})

@@ -12,6 +12,7 @@ import (
 	cmttypes "github.com/cometbft/cometbft/types"
 
 	"github.com/fairbind/fairbind/config"
+	"github.com/fairbind/fairbind/internal/attest/quorum"
 )
 
 const (
@@ -144,7 +145,7 @@ func (p *pacer) follow(set *cmttypes.ValidatorSet, unheard []string, newHeight b
 		of := func(v *cmttypes.Validator) time.Duration { return delay(peers[string(v.Address)]) }
 		var power int64
 		for _, v := range slices.SortedFunc(slices.Values(set.Validators), func(a, b *cmttypes.Validator) int { return cmp.Compare(of(a), of(b)) }) {
-			if power += v.VotingPower; 3*power > 2*set.TotalVotingPower() {
+			if power += v.VotingPower; quorum.Of(power, set.TotalVotingPower()) {
 				return of(v)
 			}
 		}

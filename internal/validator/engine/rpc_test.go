@@ -134,7 +134,7 @@ func (buggy) CheckTx(context.Context, *abcitypes.RequestCheckTx) (*abcitypes.Res
 	panic("a bug in CheckTx")
 }
 
-func (buggy) Arrive([]byte, time.Time) abci.Arrival { panic("a bug in Arrive") }
+func (buggy) Arrive([]byte, time.Time, abci.Source) abci.Arrival { panic("a bug in Arrive") }
 
 func TestAPanicInABroadcastIsLoggedAndAnswered(t *testing.T) {
 	t.Parallel()

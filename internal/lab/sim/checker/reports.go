@@ -57,9 +57,6 @@ func (k *Checker) audit(b Block, reports []*pb.SignedReport) *tally {
 			if !k.Faulty[node] {
 				k.Fail(Evidence, "the report of node %d abstains in block %d", node, height)
 			}
-			if len(t.line) == 0 {
-				t.ballots = append(t.ballots, ballot{power: powers[node]})
-			}
 			continue
 		}
 		for _, c := range direct {
