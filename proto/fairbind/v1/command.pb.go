@@ -25,6 +25,42 @@ var _ = math.Inf
 // proto package needs to be updated.
 const _ = proto.GoGoProtoPackageIsVersion3 // please upgrade the proto package
 
+// Per is the length of a budget's periods. They follow the calendar, and a week
+// starts on Monday.
+type Per int32
+
+const (
+	Per_PER_EVER  Per = 0
+	Per_PER_HOUR  Per = 1
+	Per_PER_DAY   Per = 2
+	Per_PER_WEEK  Per = 3
+	Per_PER_MONTH Per = 4
+)
+
+var Per_name = map[int32]string{
+	0: "PER_EVER",
+	1: "PER_HOUR",
+	2: "PER_DAY",
+	3: "PER_WEEK",
+	4: "PER_MONTH",
+}
+
+var Per_value = map[string]int32{
+	"PER_EVER":  0,
+	"PER_HOUR":  1,
+	"PER_DAY":   2,
+	"PER_WEEK":  3,
+	"PER_MONTH": 4,
+}
+
+func (x Per) String() string {
+	return proto.EnumName(Per_name, int32(x))
+}
+
+func (Per) EnumDescriptor() ([]byte, []int) {
+	return fileDescriptor_6b4efdc0688566b4, []int{0}
+}
+
 type Scheme int32
 
 const (
@@ -53,7 +89,7 @@ func (x Scheme) String() string {
 }
 
 func (Scheme) EnumDescriptor() ([]byte, []int) {
-	return fileDescriptor_6b4efdc0688566b4, []int{0}
+	return fileDescriptor_6b4efdc0688566b4, []int{1}
 }
 
 // Tx is what a client broadcasts. Its SHA-256 is the command's id.
@@ -174,6 +210,7 @@ type Command struct {
 	//	*Command_Claim
 	//	*Command_Publish
 	//	*Command_Govern
+	//	*Command_Charge
 	Kind isCommand_Kind `protobuf_oneof:"kind"`
 }
 
@@ -234,6 +271,9 @@ type Command_Publish struct {
 type Command_Govern struct {
 	Govern *Govern `protobuf:"bytes,7,opt,name=govern,proto3,oneof" json:"govern,omitempty"`
 }
+type Command_Charge struct {
+	Charge *Charge `protobuf:"bytes,8,opt,name=charge,proto3,oneof" json:"charge,omitempty"`
+}
 
 func (*Command_Reserve) isCommand_Kind() {}
 func (*Command_Use) isCommand_Kind()     {}
@@ -241,6 +281,7 @@ func (*Command_Release) isCommand_Kind() {}
 func (*Command_Claim) isCommand_Kind()   {}
 func (*Command_Publish) isCommand_Kind() {}
 func (*Command_Govern) isCommand_Kind()  {}
+func (*Command_Charge) isCommand_Kind()  {}
 
 func (m *Command) GetKind() isCommand_Kind {
 	if m != nil {
@@ -298,6 +339,13 @@ func (m *Command) GetGovern() *Govern {
 	return nil
 }
 
+func (m *Command) GetCharge() *Charge {
+	if x, ok := m.GetKind().(*Command_Charge); ok {
+		return x.Charge
+	}
+	return nil
+}
+
 // XXX_OneofWrappers is for the internal use of the proto package.
 func (*Command) XXX_OneofWrappers() []interface{} {
 	return []interface{}{
@@ -307,6 +355,7 @@ func (*Command) XXX_OneofWrappers() []interface{} {
 		(*Command_Claim)(nil),
 		(*Command_Publish)(nil),
 		(*Command_Govern)(nil),
+		(*Command_Charge)(nil),
 	}
 }
 
@@ -324,6 +373,13 @@ type Permit struct {
 	// How long an unused reservation lasts. 0 is for ever.
 	HoldMs  uint64 `protobuf:"varint,6,opt,name=hold_ms,json=holdMs,proto3" json:"hold_ms,omitempty"`
 	Witness []byte `protobuf:"bytes,7,opt,name=witness,proto3" json:"witness,omitempty"`
+	// How often the resource's total starts again from nothing.
+	Per Per `protobuf:"varint,8,opt,name=per,proto3,enum=fairbind.v1.Per" json:"per,omitempty"`
+	// How many minutes the calendar of every level's periods is ahead of UTC.
+	UtcOffset int32 `protobuf:"zigzag32,9,opt,name=utc_offset,json=utcOffset,proto3" json:"utc_offset,omitempty"`
+	// The budgets that the resource lies within, from its parent to the root. At
+	// most two.
+	Within []*Parent `protobuf:"bytes,10,rep,name=within,proto3" json:"within,omitempty"`
 }
 
 func (m *Permit) Reset()         { *m = Permit{} }
@@ -408,6 +464,221 @@ func (m *Permit) GetWitness() []byte {
 	return nil
 }
 
+func (m *Permit) GetPer() Per {
+	if m != nil {
+		return m.Per
+	}
+	return Per_PER_EVER
+}
+
+func (m *Permit) GetUtcOffset() int32 {
+	if m != nil {
+		return m.UtcOffset
+	}
+	return 0
+}
+
+func (m *Permit) GetWithin() []*Parent {
+	if m != nil {
+		return m.Within
+	}
+	return nil
+}
+
+// Parent is a budget that a reserve also takes from. Its fields are as in Permit.
+type Parent struct {
+	Resource []byte `protobuf:"bytes,1,opt,name=resource,proto3" json:"resource,omitempty"`
+	Ceiling  uint64 `protobuf:"varint,2,opt,name=ceiling,proto3" json:"ceiling,omitempty"`
+	Per      Per    `protobuf:"varint,3,opt,name=per,proto3,enum=fairbind.v1.Per" json:"per,omitempty"`
+}
+
+func (m *Parent) Reset()         { *m = Parent{} }
+func (m *Parent) String() string { return proto.CompactTextString(m) }
+func (*Parent) ProtoMessage()    {}
+func (*Parent) Descriptor() ([]byte, []int) {
+	return fileDescriptor_6b4efdc0688566b4, []int{4}
+}
+func (m *Parent) XXX_Unmarshal(b []byte) error {
+	return m.Unmarshal(b)
+}
+func (m *Parent) XXX_Marshal(b []byte, deterministic bool) ([]byte, error) {
+	if deterministic {
+		return xxx_messageInfo_Parent.Marshal(b, m, deterministic)
+	} else {
+		b = b[:cap(b)]
+		n, err := m.MarshalToSizedBuffer(b)
+		if err != nil {
+			return nil, err
+		}
+		return b[:n], nil
+	}
+}
+func (m *Parent) XXX_Merge(src proto.Message) {
+	xxx_messageInfo_Parent.Merge(m, src)
+}
+func (m *Parent) XXX_Size() int {
+	return m.Size()
+}
+func (m *Parent) XXX_DiscardUnknown() {
+	xxx_messageInfo_Parent.DiscardUnknown(m)
+}
+
+var xxx_messageInfo_Parent proto.InternalMessageInfo
+
+func (m *Parent) GetResource() []byte {
+	if m != nil {
+		return m.Resource
+	}
+	return nil
+}
+
+func (m *Parent) GetCeiling() uint64 {
+	if m != nil {
+		return m.Ceiling
+	}
+	return 0
+}
+
+func (m *Parent) GetPer() Per {
+	if m != nil {
+		return m.Per
+	}
+	return Per_PER_EVER
+}
+
+// Meter names the gateway that may charge a use.
+type Meter struct {
+	// One of the epoch's gateways.
+	Gateway []byte `protobuf:"bytes,1,opt,name=gateway,proto3" json:"gateway,omitempty"`
+	// 16 bytes that stand for the gateway's data folder.
+	Folder []byte `protobuf:"bytes,2,opt,name=folder,proto3" json:"folder,omitempty"`
+}
+
+func (m *Meter) Reset()         { *m = Meter{} }
+func (m *Meter) String() string { return proto.CompactTextString(m) }
+func (*Meter) ProtoMessage()    {}
+func (*Meter) Descriptor() ([]byte, []int) {
+	return fileDescriptor_6b4efdc0688566b4, []int{5}
+}
+func (m *Meter) XXX_Unmarshal(b []byte) error {
+	return m.Unmarshal(b)
+}
+func (m *Meter) XXX_Marshal(b []byte, deterministic bool) ([]byte, error) {
+	if deterministic {
+		return xxx_messageInfo_Meter.Marshal(b, m, deterministic)
+	} else {
+		b = b[:cap(b)]
+		n, err := m.MarshalToSizedBuffer(b)
+		if err != nil {
+			return nil, err
+		}
+		return b[:n], nil
+	}
+}
+func (m *Meter) XXX_Merge(src proto.Message) {
+	xxx_messageInfo_Meter.Merge(m, src)
+}
+func (m *Meter) XXX_Size() int {
+	return m.Size()
+}
+func (m *Meter) XXX_DiscardUnknown() {
+	xxx_messageInfo_Meter.DiscardUnknown(m)
+}
+
+var xxx_messageInfo_Meter proto.InternalMessageInfo
+
+func (m *Meter) GetGateway() []byte {
+	if m != nil {
+		return m.Gateway
+	}
+	return nil
+}
+
+func (m *Meter) GetFolder() []byte {
+	if m != nil {
+		return m.Folder
+	}
+	return nil
+}
+
+// Charge says what a use really cost. Its signer is the gateway that the use names.
+type Charge struct {
+	Policy   string `protobuf:"bytes,1,opt,name=policy,proto3" json:"policy,omitempty"`
+	Resource []byte `protobuf:"bytes,2,opt,name=resource,proto3" json:"resource,omitempty"`
+	// As in Settle.
+	Root        []byte `protobuf:"bytes,3,opt,name=root,proto3" json:"root,omitempty"`
+	Reservation []byte `protobuf:"bytes,4,opt,name=reservation,proto3" json:"reservation,omitempty"`
+	Cost        uint64 `protobuf:"varint,5,opt,name=cost,proto3" json:"cost,omitempty"`
+}
+
+func (m *Charge) Reset()         { *m = Charge{} }
+func (m *Charge) String() string { return proto.CompactTextString(m) }
+func (*Charge) ProtoMessage()    {}
+func (*Charge) Descriptor() ([]byte, []int) {
+	return fileDescriptor_6b4efdc0688566b4, []int{6}
+}
+func (m *Charge) XXX_Unmarshal(b []byte) error {
+	return m.Unmarshal(b)
+}
+func (m *Charge) XXX_Marshal(b []byte, deterministic bool) ([]byte, error) {
+	if deterministic {
+		return xxx_messageInfo_Charge.Marshal(b, m, deterministic)
+	} else {
+		b = b[:cap(b)]
+		n, err := m.MarshalToSizedBuffer(b)
+		if err != nil {
+			return nil, err
+		}
+		return b[:n], nil
+	}
+}
+func (m *Charge) XXX_Merge(src proto.Message) {
+	xxx_messageInfo_Charge.Merge(m, src)
+}
+func (m *Charge) XXX_Size() int {
+	return m.Size()
+}
+func (m *Charge) XXX_DiscardUnknown() {
+	xxx_messageInfo_Charge.DiscardUnknown(m)
+}
+
+var xxx_messageInfo_Charge proto.InternalMessageInfo
+
+func (m *Charge) GetPolicy() string {
+	if m != nil {
+		return m.Policy
+	}
+	return ""
+}
+
+func (m *Charge) GetResource() []byte {
+	if m != nil {
+		return m.Resource
+	}
+	return nil
+}
+
+func (m *Charge) GetRoot() []byte {
+	if m != nil {
+		return m.Root
+	}
+	return nil
+}
+
+func (m *Charge) GetReservation() []byte {
+	if m != nil {
+		return m.Reservation
+	}
+	return nil
+}
+
+func (m *Charge) GetCost() uint64 {
+	if m != nil {
+		return m.Cost
+	}
+	return 0
+}
+
 type Reserve struct {
 	Permit *Permit `protobuf:"bytes,1,opt,name=permit,proto3" json:"permit,omitempty"`
 	Amount uint64  `protobuf:"varint,2,opt,name=amount,proto3" json:"amount,omitempty"`
@@ -415,13 +686,15 @@ type Reserve struct {
 	Use bool `protobuf:"varint,3,opt,name=use,proto3" json:"use,omitempty"`
 	// As in Settle; only with use.
 	Binding []byte `protobuf:"bytes,4,opt,name=binding,proto3" json:"binding,omitempty"`
+	// Needs protocol 2.
+	Meter *Meter `protobuf:"bytes,5,opt,name=meter,proto3" json:"meter,omitempty"`
 }
 
 func (m *Reserve) Reset()         { *m = Reserve{} }
 func (m *Reserve) String() string { return proto.CompactTextString(m) }
 func (*Reserve) ProtoMessage()    {}
 func (*Reserve) Descriptor() ([]byte, []int) {
-	return fileDescriptor_6b4efdc0688566b4, []int{4}
+	return fileDescriptor_6b4efdc0688566b4, []int{7}
 }
 func (m *Reserve) XXX_Unmarshal(b []byte) error {
 	return m.Unmarshal(b)
@@ -478,6 +751,13 @@ func (m *Reserve) GetBinding() []byte {
 	return nil
 }
 
+func (m *Reserve) GetMeter() *Meter {
+	if m != nil {
+		return m.Meter
+	}
+	return nil
+}
+
 // Settle ends a reservation, by using or releasing it.
 type Settle struct {
 	Policy   string `protobuf:"bytes,1,opt,name=policy,proto3" json:"policy,omitempty"`
@@ -487,13 +767,15 @@ type Settle struct {
 	Reservation []byte `protobuf:"bytes,4,opt,name=reservation,proto3" json:"reservation,omitempty"`
 	// Empty, or 32 bytes that tie a use to one request. Never in a release.
 	Binding []byte `protobuf:"bytes,5,opt,name=binding,proto3" json:"binding,omitempty"`
+	// The outermost budget of a nested reservation, and else empty.
+	Root []byte `protobuf:"bytes,6,opt,name=root,proto3" json:"root,omitempty"`
 }
 
 func (m *Settle) Reset()         { *m = Settle{} }
 func (m *Settle) String() string { return proto.CompactTextString(m) }
 func (*Settle) ProtoMessage()    {}
 func (*Settle) Descriptor() ([]byte, []int) {
-	return fileDescriptor_6b4efdc0688566b4, []int{5}
+	return fileDescriptor_6b4efdc0688566b4, []int{8}
 }
 func (m *Settle) XXX_Unmarshal(b []byte) error {
 	return m.Unmarshal(b)
@@ -557,6 +839,13 @@ func (m *Settle) GetBinding() []byte {
 	return nil
 }
 
+func (m *Settle) GetRoot() []byte {
+	if m != nil {
+		return m.Root
+	}
+	return nil
+}
+
 // Epoch is one version of a policy. Number 1 registers it.
 type Epoch struct {
 	Policy string `protobuf:"bytes,1,opt,name=policy,proto3" json:"policy,omitempty"`
@@ -571,13 +860,16 @@ type Epoch struct {
 	// A fingerprint of the secret behind resource ids. It never changes, since
 	// another secret would name every resource anew and so free it.
 	SecretId []byte `protobuf:"bytes,7,opt,name=secret_id,json=secretId,proto3" json:"secret_id,omitempty"`
+	// The keys that may charge uses, sorted. They need protocol 2, and are only in
+	// the command: the chain keeps them in a Gateways fact.
+	Gateways [][]byte `protobuf:"bytes,8,rep,name=gateways,proto3" json:"gateways,omitempty"`
 }
 
 func (m *Epoch) Reset()         { *m = Epoch{} }
 func (m *Epoch) String() string { return proto.CompactTextString(m) }
 func (*Epoch) ProtoMessage()    {}
 func (*Epoch) Descriptor() ([]byte, []int) {
-	return fileDescriptor_6b4efdc0688566b4, []int{6}
+	return fileDescriptor_6b4efdc0688566b4, []int{9}
 }
 func (m *Epoch) XXX_Unmarshal(b []byte) error {
 	return m.Unmarshal(b)
@@ -655,6 +947,13 @@ func (m *Epoch) GetSecretId() []byte {
 	return nil
 }
 
+func (m *Epoch) GetGateways() [][]byte {
+	if m != nil {
+		return m.Gateways
+	}
+	return nil
+}
+
 // Govern is a change that the admins make to the chain itself.
 type Govern struct {
 	// One more than the number of changes made so far.
@@ -678,7 +977,7 @@ func (m *Govern) Reset()         { *m = Govern{} }
 func (m *Govern) String() string { return proto.CompactTextString(m) }
 func (*Govern) ProtoMessage()    {}
 func (*Govern) Descriptor() ([]byte, []int) {
-	return fileDescriptor_6b4efdc0688566b4, []int{7}
+	return fileDescriptor_6b4efdc0688566b4, []int{10}
 }
 func (m *Govern) XXX_Unmarshal(b []byte) error {
 	return m.Unmarshal(b)
@@ -774,7 +1073,7 @@ func (m *Upgrade) Reset()         { *m = Upgrade{} }
 func (m *Upgrade) String() string { return proto.CompactTextString(m) }
 func (*Upgrade) ProtoMessage()    {}
 func (*Upgrade) Descriptor() ([]byte, []int) {
-	return fileDescriptor_6b4efdc0688566b4, []int{8}
+	return fileDescriptor_6b4efdc0688566b4, []int{11}
 }
 func (m *Upgrade) XXX_Unmarshal(b []byte) error {
 	return m.Unmarshal(b)
@@ -827,7 +1126,7 @@ func (m *Admins) Reset()         { *m = Admins{} }
 func (m *Admins) String() string { return proto.CompactTextString(m) }
 func (*Admins) ProtoMessage()    {}
 func (*Admins) Descriptor() ([]byte, []int) {
-	return fileDescriptor_6b4efdc0688566b4, []int{9}
+	return fileDescriptor_6b4efdc0688566b4, []int{12}
 }
 func (m *Admins) XXX_Unmarshal(b []byte) error {
 	return m.Unmarshal(b)
@@ -879,7 +1178,7 @@ func (m *ValidatorName) Reset()         { *m = ValidatorName{} }
 func (m *ValidatorName) String() string { return proto.CompactTextString(m) }
 func (*ValidatorName) ProtoMessage()    {}
 func (*ValidatorName) Descriptor() ([]byte, []int) {
-	return fileDescriptor_6b4efdc0688566b4, []int{10}
+	return fileDescriptor_6b4efdc0688566b4, []int{13}
 }
 func (m *ValidatorName) XXX_Unmarshal(b []byte) error {
 	return m.Unmarshal(b)
@@ -934,7 +1233,7 @@ func (m *Validator) Reset()         { *m = Validator{} }
 func (m *Validator) String() string { return proto.CompactTextString(m) }
 func (*Validator) ProtoMessage()    {}
 func (*Validator) Descriptor() ([]byte, []int) {
-	return fileDescriptor_6b4efdc0688566b4, []int{11}
+	return fileDescriptor_6b4efdc0688566b4, []int{14}
 }
 func (m *Validator) XXX_Unmarshal(b []byte) error {
 	return m.Unmarshal(b)
@@ -995,7 +1294,7 @@ func (m *Registrars) Reset()         { *m = Registrars{} }
 func (m *Registrars) String() string { return proto.CompactTextString(m) }
 func (*Registrars) ProtoMessage()    {}
 func (*Registrars) Descriptor() ([]byte, []int) {
-	return fileDescriptor_6b4efdc0688566b4, []int{12}
+	return fileDescriptor_6b4efdc0688566b4, []int{15}
 }
 func (m *Registrars) XXX_Unmarshal(b []byte) error {
 	return m.Unmarshal(b)
@@ -1039,11 +1338,15 @@ func (m *Registrars) GetKeys() [][]byte {
 }
 
 func init() {
+	proto.RegisterEnum("fairbind.v1.Per", Per_name, Per_value)
 	proto.RegisterEnum("fairbind.v1.Scheme", Scheme_name, Scheme_value)
 	proto.RegisterType((*Tx)(nil), "fairbind.v1.Tx")
 	proto.RegisterType((*Signature)(nil), "fairbind.v1.Signature")
 	proto.RegisterType((*Command)(nil), "fairbind.v1.Command")
 	proto.RegisterType((*Permit)(nil), "fairbind.v1.Permit")
+	proto.RegisterType((*Parent)(nil), "fairbind.v1.Parent")
+	proto.RegisterType((*Meter)(nil), "fairbind.v1.Meter")
+	proto.RegisterType((*Charge)(nil), "fairbind.v1.Charge")
 	proto.RegisterType((*Reserve)(nil), "fairbind.v1.Reserve")
 	proto.RegisterType((*Settle)(nil), "fairbind.v1.Settle")
 	proto.RegisterType((*Epoch)(nil), "fairbind.v1.Epoch")
@@ -1058,67 +1361,82 @@ func init() {
 func init() { proto.RegisterFile("fairbind/v1/command.proto", fileDescriptor_6b4efdc0688566b4) }
 
 var fileDescriptor_6b4efdc0688566b4 = []byte{
-	// 957 bytes of a gzipped FileDescriptorProto
-	0x1f, 0x8b, 0x08, 0x00, 0x00, 0x00, 0x00, 0x00, 0x02, 0xff, 0x84, 0x56, 0x4d, 0x6f, 0xdb, 0x46,
-	0x13, 0x16, 0xf5, 0x41, 0x49, 0x63, 0x29, 0x10, 0xf6, 0x35, 0x1c, 0xbe, 0x69, 0x2b, 0xb8, 0xec,
-	0xa1, 0x46, 0x83, 0x4a, 0x71, 0x0a, 0xf4, 0x13, 0x3d, 0xc4, 0xaa, 0x12, 0x09, 0x46, 0x5c, 0x63,
-	0xed, 0xe4, 0x90, 0x1e, 0x0c, 0x8a, 0x9a, 0x48, 0x0b, 0x8b, 0x4b, 0x75, 0x97, 0x94, 0xab, 0xfe,
-	0x8a, 0xfc, 0x9b, 0x1e, 0x7b, 0xed, 0x31, 0xc7, 0xa0, 0xa7, 0xc2, 0xfe, 0x23, 0xc5, 0x7e, 0x90,
-	0xa6, 0x02, 0xb9, 0xb9, 0xed, 0x33, 0xf3, 0xec, 0x68, 0xe6, 0xd9, 0x99, 0xa1, 0xe0, 0xff, 0xaf,
-	0x03, 0x26, 0x26, 0x8c, 0x4f, 0xfb, 0xab, 0xc3, 0x7e, 0x18, 0x47, 0x51, 0xc0, 0xa7, 0xbd, 0xa5,
-	0x88, 0x93, 0x98, 0xec, 0x64, 0xae, 0xde, 0xea, 0xd0, 0x7f, 0x09, 0xe5, 0xf3, 0xdf, 0x88, 0x07,
-	0x75, 0xcb, 0xf1, 0x9c, 0x7d, 0xe7, 0xa0, 0x45, 0x33, 0x48, 0xbe, 0x06, 0x90, 0x6c, 0xc6, 0x83,
-	0x24, 0x15, 0x28, 0xbd, 0xf2, 0x7e, 0xe5, 0x60, 0xe7, 0xf1, 0x5e, 0xaf, 0x10, 0xa1, 0x77, 0x96,
-	0xb9, 0x69, 0x81, 0xe9, 0x8f, 0xa0, 0x99, 0x3b, 0xc8, 0x27, 0x00, 0xcb, 0x74, 0xb2, 0x60, 0xe1,
-	0xc5, 0x25, 0xae, 0xed, 0x2f, 0x34, 0x8d, 0xe5, 0x18, 0xd7, 0xe4, 0x63, 0x68, 0xe6, 0x37, 0xbd,
-	0xb2, 0xf1, 0xe6, 0x06, 0xff, 0xcf, 0x32, 0xd4, 0x07, 0x36, 0x9b, 0x5d, 0xa8, 0xf1, 0x98, 0x87,
-	0x68, 0x63, 0x18, 0x40, 0x1e, 0x41, 0x5d, 0xa0, 0x44, 0xb1, 0x32, 0xb7, 0x77, 0x1e, 0xef, 0x6e,
-	0x24, 0x48, 0x8d, 0x6f, 0x54, 0xa2, 0x19, 0x8d, 0x7c, 0x0e, 0x95, 0x54, 0xa2, 0x57, 0xd1, 0xec,
-	0xff, 0x6d, 0x96, 0x83, 0x49, 0xb2, 0x50, 0x64, 0xc5, 0x20, 0x7d, 0x15, 0x7a, 0x81, 0x81, 0x44,
-	0xaf, 0xfa, 0x5f, 0xe4, 0x8c, 0x45, 0x1e, 0x42, 0x2d, 0x5c, 0x04, 0x2c, 0xf2, 0x6a, 0x5b, 0xe8,
-	0xa7, 0x28, 0x22, 0x96, 0x8c, 0x4a, 0xd4, 0x70, 0x48, 0x0f, 0xea, 0x5a, 0x05, 0x39, 0xf7, 0x5c,
-	0x4d, 0x27, 0x1b, 0xf4, 0xe1, 0x32, 0x0e, 0xe7, 0x2a, 0xb8, 0x25, 0x91, 0x2f, 0xc1, 0x9d, 0xc5,
-	0x2b, 0x14, 0xdc, 0xab, 0x6f, 0x89, 0xfe, 0x4c, 0xbb, 0x46, 0x25, 0x6a, 0x49, 0x47, 0x2e, 0x54,
-	0x2f, 0x19, 0x9f, 0xfa, 0x7f, 0x38, 0xe0, 0x9a, 0x9f, 0x26, 0x7b, 0xe0, 0x2e, 0xe3, 0x05, 0x0b,
-	0xcd, 0x2b, 0x34, 0xa9, 0x45, 0x4a, 0x58, 0x54, 0xbf, 0xa6, 0x05, 0xac, 0x52, 0x03, 0xc8, 0x03,
-	0x68, 0x08, 0x94, 0x71, 0x2a, 0x42, 0xa3, 0x55, 0x8b, 0xe6, 0x58, 0x45, 0x0a, 0xc2, 0x84, 0xc5,
-	0x5c, 0x0b, 0xd3, 0xa2, 0x16, 0xe9, 0x56, 0x42, 0xb6, 0x60, 0x7c, 0xa6, 0x25, 0xa8, 0xd2, 0x0c,
-	0x92, 0xfb, 0x50, 0x9f, 0xc7, 0x8b, 0xe9, 0x45, 0x24, 0x75, 0xb5, 0x55, 0xea, 0x2a, 0xf8, 0x5c,
-	0xaa, 0x2b, 0x57, 0x2c, 0xe1, 0x28, 0xa5, 0xae, 0xab, 0x45, 0x33, 0xe8, 0xff, 0x0e, 0x75, 0xfb,
-	0x7a, 0xe4, 0x21, 0xb8, 0x4b, 0x5d, 0x83, 0xce, 0x7c, 0xbb, 0xb2, 0xd4, 0x52, 0x74, 0x72, 0x51,
-	0x9c, 0xf2, 0xc4, 0xd6, 0x63, 0x11, 0xe9, 0xdc, 0xbe, 0x7b, 0xc3, 0x3c, 0xb0, 0x07, 0x75, 0x15,
-	0x43, 0xa5, 0x6b, 0xea, 0xc8, 0xa0, 0xff, 0xc6, 0x01, 0xd7, 0xbc, 0xef, 0x9d, 0xaa, 0x15, 0xf5,
-	0x29, 0xdf, 0xa9, 0x4f, 0x65, 0x43, 0x9f, 0x7d, 0xd8, 0x31, 0x5d, 0x18, 0x14, 0xc4, 0x2b, 0x9a,
-	0x8a, 0x29, 0xd5, 0x36, 0x53, 0xfa, 0xdb, 0x81, 0x9a, 0x6e, 0x8a, 0x3b, 0x33, 0xda, 0x03, 0x97,
-	0xa7, 0xd1, 0x04, 0x45, 0x56, 0xb8, 0x41, 0xea, 0x7d, 0xe3, 0x2b, 0x8e, 0xc2, 0x26, 0x63, 0x80,
-	0xd2, 0x54, 0x86, 0x73, 0x8c, 0x4c, 0x73, 0xdf, 0x7b, 0xbf, 0xb9, 0xb5, 0x8b, 0x5a, 0x0a, 0xe9,
-	0x02, 0xa8, 0xa5, 0xc0, 0x92, 0x08, 0x79, 0x62, 0x33, 0x2b, 0x58, 0xc8, 0xa7, 0xd0, 0x5a, 0xa1,
-	0x60, 0xaf, 0x19, 0x0a, 0x3d, 0xe6, 0xae, 0xa9, 0x2c, 0xb3, 0xa9, 0x41, 0xff, 0x08, 0x9a, 0x12,
-	0x43, 0x81, 0xc9, 0x05, 0x9b, 0xda, 0xa7, 0x6e, 0x18, 0xc3, 0x78, 0xea, 0xbf, 0x2b, 0x83, 0x6b,
-	0x5a, 0x58, 0xe9, 0x2a, 0xf1, 0xd7, 0x14, 0xb3, 0x49, 0xaf, 0xd2, 0x1c, 0xab, 0x85, 0xb4, 0x0a,
-	0x16, 0x6c, 0x1a, 0x24, 0xb1, 0xd8, 0xbe, 0x90, 0x5e, 0x66, 0x6e, 0x5a, 0x60, 0x92, 0x6f, 0x00,
-	0x04, 0xce, 0x98, 0x4c, 0x44, 0x20, 0xa4, 0x9d, 0xfc, 0xfb, 0xef, 0xed, 0x89, 0xcc, 0x4d, 0x0b,
-	0x54, 0x35, 0xa4, 0xe9, 0x72, 0x26, 0x82, 0x69, 0xb6, 0x02, 0x36, 0xb7, 0xcb, 0x0b, 0xe3, 0xa3,
-	0x19, 0x49, 0x89, 0x1a, 0x4c, 0x23, 0xc6, 0xe5, 0xd6, 0x15, 0xf0, 0x44, 0xbb, 0xa8, 0xa5, 0x90,
-	0x47, 0x50, 0xe3, 0x41, 0x84, 0x6a, 0x22, 0x54, 0x21, 0x0f, 0xb6, 0x17, 0x72, 0x12, 0x44, 0x48,
-	0x0d, 0x51, 0x75, 0x87, 0x4c, 0xe5, 0x12, 0xb9, 0x52, 0xb0, 0x72, 0xd0, 0xa4, 0x19, 0x54, 0x1e,
-	0x81, 0x32, 0x89, 0x05, 0x7a, 0x0d, 0xe3, 0xb1, 0xd0, 0xff, 0x11, 0xea, 0x36, 0x4d, 0x25, 0xad,
-	0xfe, 0x0a, 0x84, 0xf1, 0x42, 0x4b, 0xdb, 0xa6, 0x39, 0x56, 0xcd, 0x33, 0x47, 0x36, 0x9b, 0x9b,
-	0xa9, 0xa9, 0x50, 0x8b, 0xfc, 0xef, 0xc1, 0x35, 0x69, 0x13, 0x02, 0xd5, 0x4b, 0x5c, 0x4b, 0xcf,
-	0xd9, 0xaf, 0x1c, 0xb4, 0xa8, 0x3e, 0xab, 0xed, 0x9d, 0xcc, 0x05, 0x4a, 0x35, 0xcc, 0xfa, 0x62,
-	0x9b, 0xde, 0x1a, 0xfc, 0x23, 0x68, 0x6f, 0x94, 0xf1, 0xa1, 0x6f, 0x01, 0x81, 0xaa, 0xaa, 0x53,
-	0x07, 0x6a, 0x52, 0x7d, 0xf6, 0x11, 0x9a, 0x79, 0x8c, 0x0f, 0xdd, 0xdf, 0x85, 0xda, 0x32, 0xbe,
-	0xb2, 0xfd, 0x5f, 0xa1, 0x06, 0x90, 0xcf, 0xa0, 0x6d, 0x77, 0xa8, 0x6d, 0x4e, 0x33, 0x06, 0xad,
-	0xdc, 0x78, 0x8c, 0x6b, 0xff, 0x5b, 0x80, 0xdb, 0x16, 0xd0, 0xf3, 0xcb, 0xd7, 0x31, 0x37, 0x1d,
-	0xd8, 0xa0, 0x16, 0xe5, 0x12, 0x94, 0x6f, 0x25, 0xf8, 0xe2, 0x17, 0x70, 0xcd, 0xb0, 0x90, 0x3d,
-	0x20, 0x67, 0x83, 0xd1, 0xf0, 0xf9, 0xf0, 0xe2, 0xc5, 0xc9, 0xd9, 0xe9, 0x70, 0x30, 0x7e, 0x3a,
-	0x1e, 0xfe, 0xd4, 0x29, 0x11, 0x02, 0xf7, 0xac, 0xfd, 0xe7, 0xd3, 0xe1, 0xc9, 0xf8, 0xe4, 0x59,
-	0xc7, 0x29, 0x70, 0x07, 0x43, 0x7a, 0x3e, 0x7e, 0x3a, 0x1e, 0x3c, 0x39, 0x1f, 0x76, 0xca, 0xa4,
-	0x0d, 0x4d, 0x6b, 0x7f, 0x75, 0xdc, 0xa9, 0x1c, 0x9d, 0xfd, 0x75, 0xdd, 0x75, 0xde, 0x5e, 0x77,
-	0x9d, 0x7f, 0xae, 0xbb, 0xce, 0x9b, 0x9b, 0x6e, 0xe9, 0xed, 0x4d, 0xb7, 0xf4, 0xee, 0xa6, 0x5b,
-	0x7a, 0xf5, 0xdd, 0x8c, 0x25, 0xf3, 0x74, 0xd2, 0x0b, 0xe3, 0xa8, 0x9f, 0x7f, 0xee, 0xf3, 0x83,
-	0x7e, 0xd6, 0x7e, 0xe1, 0x6f, 0xc0, 0x0f, 0xd9, 0x79, 0x75, 0x38, 0x71, 0xb5, 0xf7, 0xab, 0x7f,
-	0x03, 0x00, 0x00, 0xff, 0xff, 0x4b, 0x47, 0xd5, 0x46, 0x27, 0x08, 0x00, 0x00,
+	// 1192 bytes of a gzipped FileDescriptorProto
+	0x1f, 0x8b, 0x08, 0x00, 0x00, 0x00, 0x00, 0x00, 0x02, 0xff, 0x9c, 0x56, 0xcd, 0x6e, 0x23, 0x45,
+	0x10, 0xf6, 0x78, 0xec, 0xb1, 0xa7, 0xec, 0x44, 0xa6, 0x89, 0xb2, 0xc3, 0x02, 0x56, 0x18, 0x0e,
+	0x44, 0xbb, 0xc2, 0xd9, 0x04, 0x09, 0x58, 0x10, 0x87, 0xc4, 0x3b, 0xbb, 0xb6, 0xa2, 0xfc, 0xa8,
+	0xf3, 0x83, 0x58, 0x0e, 0xd6, 0x78, 0xdc, 0xb1, 0x47, 0xf1, 0xcc, 0x98, 0xee, 0x1e, 0x87, 0xbc,
+	0x00, 0x67, 0x1e, 0x02, 0x89, 0x57, 0xe1, 0xb8, 0xc7, 0x3d, 0xa2, 0xe4, 0xce, 0x91, 0x33, 0xea,
+	0x9f, 0xb1, 0xc7, 0x96, 0x77, 0x23, 0x71, 0x9b, 0xaf, 0xea, 0xeb, 0x72, 0xf5, 0x57, 0x55, 0x5d,
+	0x86, 0x8f, 0xae, 0xfc, 0x90, 0xf6, 0xc3, 0x78, 0xb0, 0x33, 0xdd, 0xdd, 0x09, 0x92, 0x28, 0xf2,
+	0xe3, 0x41, 0x6b, 0x42, 0x13, 0x9e, 0xa0, 0x5a, 0xe6, 0x6a, 0x4d, 0x77, 0xdd, 0x4b, 0x28, 0x9e,
+	0xff, 0x8a, 0x1c, 0xa8, 0x68, 0x8e, 0x63, 0x6c, 0x19, 0xdb, 0x75, 0x9c, 0x41, 0xf4, 0x35, 0x00,
+	0x0b, 0x87, 0xb1, 0xcf, 0x53, 0x4a, 0x98, 0x53, 0xdc, 0x32, 0xb7, 0x6b, 0x7b, 0x9b, 0xad, 0x5c,
+	0x84, 0xd6, 0x59, 0xe6, 0xc6, 0x39, 0xa6, 0xdb, 0x01, 0x7b, 0xe6, 0x40, 0x9f, 0x02, 0x4c, 0xd2,
+	0xfe, 0x38, 0x0c, 0x7a, 0xd7, 0xe4, 0x56, 0xff, 0x82, 0xad, 0x2c, 0x87, 0xe4, 0x16, 0x7d, 0x02,
+	0xf6, 0xec, 0xa4, 0x53, 0x54, 0xde, 0x99, 0xc1, 0xfd, 0xa7, 0x08, 0x95, 0xb6, 0xce, 0x66, 0x03,
+	0xca, 0x71, 0x12, 0x07, 0x44, 0xc7, 0x50, 0x00, 0x3d, 0x83, 0x0a, 0x25, 0x8c, 0xd0, 0xa9, 0x3a,
+	0x5d, 0xdb, 0xdb, 0x58, 0x48, 0x10, 0x2b, 0x5f, 0xa7, 0x80, 0x33, 0x1a, 0xfa, 0x02, 0xcc, 0x94,
+	0x11, 0xc7, 0x94, 0xec, 0x0f, 0x17, 0xaf, 0x43, 0x38, 0x1f, 0x0b, 0xb2, 0x60, 0xa0, 0x1d, 0x11,
+	0x7a, 0x4c, 0x7c, 0x46, 0x9c, 0xd2, 0xfb, 0xc8, 0x19, 0x0b, 0x3d, 0x85, 0x72, 0x30, 0xf6, 0xc3,
+	0xc8, 0x29, 0xaf, 0xa0, 0x9f, 0x12, 0x1a, 0x85, 0xbc, 0x53, 0xc0, 0x8a, 0x83, 0x5a, 0x50, 0x91,
+	0x2a, 0xb0, 0x91, 0x63, 0x49, 0x3a, 0x5a, 0xa0, 0x7b, 0x93, 0x24, 0x18, 0x89, 0xe0, 0x9a, 0x84,
+	0xbe, 0x04, 0x6b, 0x98, 0x4c, 0x09, 0x8d, 0x9d, 0xca, 0x8a, 0xe8, 0xaf, 0xa4, 0xab, 0x53, 0xc0,
+	0x9a, 0x24, 0xe8, 0xc1, 0xc8, 0xa7, 0x43, 0xe2, 0x54, 0x57, 0xd0, 0xdb, 0xd2, 0x25, 0xe8, 0x8a,
+	0x74, 0x60, 0x41, 0xe9, 0x3a, 0x8c, 0x07, 0xee, 0x9f, 0x45, 0xb0, 0x54, 0xa6, 0x68, 0x13, 0xac,
+	0x49, 0x32, 0x0e, 0x03, 0x55, 0x34, 0x1b, 0x6b, 0x24, 0xea, 0x40, 0x44, 0x72, 0x52, 0xef, 0x12,
+	0x56, 0x00, 0x3d, 0x86, 0x2a, 0x25, 0x2c, 0x49, 0x69, 0xa0, 0xa4, 0xad, 0xe3, 0x19, 0x16, 0x91,
+	0xfc, 0x80, 0x87, 0x49, 0x2c, 0x75, 0xac, 0x63, 0x8d, 0x64, 0xe7, 0x91, 0x70, 0x1c, 0xc6, 0x43,
+	0xa9, 0x58, 0x09, 0x67, 0x10, 0x3d, 0x82, 0xca, 0x28, 0x19, 0x0f, 0x7a, 0x11, 0x93, 0xe2, 0x94,
+	0xb0, 0x25, 0xe0, 0x11, 0x13, 0x47, 0x6e, 0x42, 0x1e, 0x13, 0xc6, 0xa4, 0x0c, 0x75, 0x9c, 0x41,
+	0xe4, 0x82, 0x39, 0x21, 0x54, 0xde, 0x76, 0x7d, 0xaf, 0xb1, 0x2c, 0x3d, 0x16, 0x4e, 0xd1, 0x8b,
+	0x29, 0x0f, 0x7a, 0xc9, 0xd5, 0x15, 0x23, 0xdc, 0xb1, 0xb7, 0x8c, 0xed, 0x0f, 0xb0, 0x9d, 0xf2,
+	0xe0, 0x44, 0x1a, 0xd0, 0x53, 0xb0, 0x6e, 0x42, 0x3e, 0x0a, 0x63, 0x07, 0x64, 0xaf, 0x2f, 0x15,
+	0xd0, 0xa7, 0x24, 0xe6, 0x58, 0x53, 0xdc, 0x3e, 0x58, 0xca, 0xb2, 0x70, 0x75, 0x63, 0xe9, 0xea,
+	0xb9, 0x2b, 0x16, 0x17, 0xaf, 0xa8, 0xf3, 0x35, 0xdf, 0x93, 0xaf, 0xfb, 0x1c, 0xca, 0x47, 0x84,
+	0x13, 0x2a, 0xc2, 0x0c, 0x7d, 0x4e, 0x6e, 0xfc, 0x6c, 0x82, 0x32, 0x28, 0xb4, 0xbd, 0x4a, 0xc6,
+	0x03, 0x42, 0xf5, 0xf0, 0x68, 0xe4, 0xfe, 0x66, 0x80, 0xa5, 0xaa, 0xfc, 0xce, 0x42, 0xe6, 0xf3,
+	0x2e, 0x2e, 0xe5, 0x8d, 0xa0, 0x44, 0x93, 0x84, 0xeb, 0x52, 0xca, 0x6f, 0xb4, 0x05, 0x35, 0x35,
+	0x43, 0x7e, 0xae, 0x96, 0x79, 0x93, 0x38, 0x15, 0x24, 0x8c, 0xeb, 0x6a, 0xca, 0x6f, 0xf7, 0x0f,
+	0x03, 0x2a, 0x7a, 0x0a, 0x85, 0xc0, 0x13, 0xd9, 0x5c, 0x32, 0x93, 0xd5, 0x13, 0x82, 0x35, 0x45,
+	0x76, 0x4d, 0x94, 0xa4, 0x31, 0xd7, 0xca, 0x69, 0x84, 0x1a, 0xf3, 0xf9, 0xad, 0xaa, 0x41, 0x75,
+	0xa0, 0x22, 0x62, 0x08, 0x91, 0x55, 0x52, 0x19, 0x44, 0xdb, 0x50, 0x8e, 0x84, 0x80, 0x7a, 0x22,
+	0x17, 0x47, 0x4c, 0x4a, 0x8b, 0x15, 0x41, 0xa4, 0x69, 0xa9, 0x89, 0xfe, 0x5f, 0x7a, 0xcd, 0x5b,
+	0xdc, 0x5c, 0x68, 0xf1, 0x87, 0x35, 0xcb, 0x25, 0x5f, 0x5e, 0x4c, 0x3e, 0xab, 0x81, 0x35, 0xaf,
+	0x81, 0xfb, 0xaf, 0x01, 0x65, 0xf9, 0x34, 0xbc, 0x33, 0xcb, 0x4d, 0xb0, 0xe2, 0x34, 0xea, 0xeb,
+	0x86, 0x28, 0x61, 0x8d, 0xc4, 0xd8, 0x26, 0x37, 0xb1, 0xee, 0xb8, 0x3a, 0x56, 0x40, 0x54, 0x84,
+	0x05, 0x23, 0x12, 0xa9, 0x27, 0x6e, 0x7d, 0xf9, 0x89, 0x93, 0x2e, 0xac, 0x29, 0xa8, 0x09, 0x20,
+	0x56, 0x43, 0xc8, 0x23, 0x12, 0x73, 0x9d, 0x6d, 0xce, 0x82, 0x3e, 0x83, 0xfa, 0x94, 0xd0, 0xf0,
+	0x2a, 0x24, 0x54, 0x3e, 0xf6, 0x2a, 0xf1, 0x5a, 0x66, 0x13, 0xcf, 0xfd, 0xc7, 0x60, 0x33, 0x12,
+	0x50, 0xc2, 0x7b, 0xe1, 0x40, 0x4f, 0x70, 0x55, 0x19, 0xba, 0x03, 0x21, 0xb0, 0x6e, 0x6b, 0xe6,
+	0x54, 0xb7, 0x4c, 0xe1, 0xcb, 0xb0, 0xfb, 0xb6, 0x08, 0x96, 0x7a, 0xe4, 0x04, 0x8d, 0x91, 0x5f,
+	0x52, 0x92, 0xed, 0x82, 0x12, 0x9e, 0x61, 0xb1, 0xb2, 0xa6, 0xfe, 0x38, 0x1c, 0xf8, 0x3c, 0xa1,
+	0xab, 0x57, 0xd6, 0x65, 0xe6, 0xc6, 0x39, 0x26, 0xfa, 0x06, 0x80, 0x92, 0x61, 0xc8, 0x38, 0xf5,
+	0x29, 0xd3, 0xbb, 0xe1, 0xd1, 0xd2, 0x26, 0xc9, 0xdc, 0x38, 0x47, 0x15, 0xcf, 0x78, 0x3a, 0x19,
+	0x52, 0x7f, 0x90, 0x2d, 0x89, 0xc5, 0xfd, 0x73, 0xa1, 0x7c, 0x38, 0x23, 0x09, 0xc1, 0xfd, 0x41,
+	0x14, 0xc6, 0x6c, 0xe5, 0x92, 0xd8, 0x97, 0x2e, 0xac, 0x29, 0xe8, 0x19, 0x94, 0x63, 0x3f, 0x22,
+	0xe2, 0x11, 0x14, 0x17, 0x79, 0xbc, 0xfa, 0x22, 0xc7, 0x7e, 0x44, 0xb0, 0x22, 0x8a, 0x6e, 0x62,
+	0x29, 0x9b, 0x90, 0x58, 0xa8, 0x6b, 0x6e, 0xdb, 0x38, 0x83, 0xc2, 0x43, 0x09, 0xe3, 0x09, 0x25,
+	0x52, 0x5b, 0x1b, 0x67, 0xd0, 0xfd, 0x01, 0x2a, 0x3a, 0x4d, 0x21, 0xad, 0xfc, 0x9f, 0x10, 0x24,
+	0x63, 0x29, 0xed, 0x1a, 0x9e, 0x61, 0xd1, 0x58, 0x23, 0x12, 0x0e, 0x47, 0x6a, 0x1e, 0x4d, 0xac,
+	0x91, 0xfb, 0x1d, 0x58, 0x2a, 0x6d, 0xd1, 0xb0, 0xd7, 0xe4, 0x96, 0x39, 0x86, 0xac, 0x9d, 0xfc,
+	0x16, 0xfb, 0x9d, 0x8f, 0x28, 0x61, 0xe2, 0xfd, 0x96, 0x07, 0xd7, 0xf0, 0xdc, 0xe0, 0x1e, 0xc0,
+	0xda, 0xc2, 0x35, 0x1e, 0xfa, 0xb7, 0x80, 0xa0, 0x24, 0xee, 0x29, 0x03, 0xd9, 0x58, 0x7e, 0xbb,
+	0x04, 0xec, 0x59, 0x8c, 0x87, 0xce, 0x6f, 0x40, 0x79, 0x92, 0xdc, 0xe8, 0xd9, 0x30, 0xb1, 0x02,
+	0xe8, 0x73, 0x58, 0xd3, 0x5b, 0x56, 0x37, 0xae, 0x1a, 0x91, 0xfa, 0xcc, 0x78, 0x48, 0x6e, 0xdd,
+	0x6f, 0x01, 0xe6, 0x2d, 0x20, 0xe7, 0x3d, 0xbe, 0x4d, 0x62, 0xd5, 0x81, 0x55, 0xac, 0xd1, 0x4c,
+	0x82, 0xe2, 0x5c, 0x82, 0x27, 0x87, 0x60, 0x9e, 0x12, 0x8a, 0xea, 0x50, 0x3d, 0xf5, 0x70, 0xcf,
+	0xbb, 0xf4, 0x70, 0xa3, 0x90, 0xa1, 0xce, 0xc9, 0x05, 0x6e, 0x18, 0xa8, 0x06, 0x15, 0x81, 0x5e,
+	0xec, 0xff, 0xd4, 0x28, 0x66, 0xae, 0x1f, 0x3d, 0xef, 0xb0, 0x61, 0xa2, 0x35, 0xb0, 0x05, 0x3a,
+	0x3a, 0x39, 0x3e, 0xef, 0x34, 0x4a, 0x4f, 0x7e, 0x06, 0x4b, 0x4d, 0x25, 0xda, 0x04, 0x74, 0xd6,
+	0xee, 0x78, 0x47, 0x5e, 0xef, 0xe2, 0xf8, 0xec, 0xd4, 0x6b, 0x77, 0x5f, 0x76, 0xbd, 0x17, 0x8d,
+	0x02, 0x42, 0xb0, 0xae, 0xed, 0x27, 0xa7, 0xde, 0x71, 0xf7, 0xf8, 0x55, 0xc3, 0xc8, 0x71, 0xdb,
+	0x1e, 0x3e, 0xef, 0xbe, 0xec, 0xb6, 0xf7, 0xcf, 0xbd, 0x46, 0x51, 0x04, 0xd7, 0xf6, 0xd7, 0x87,
+	0x0d, 0xf3, 0xe0, 0xec, 0xaf, 0xbb, 0xa6, 0xf1, 0xe6, 0xae, 0x69, 0xfc, 0x7d, 0xd7, 0x34, 0x7e,
+	0xbf, 0x6f, 0x16, 0xde, 0xdc, 0x37, 0x0b, 0x6f, 0xef, 0x9b, 0x85, 0xd7, 0xcf, 0x87, 0x21, 0x1f,
+	0xa5, 0xfd, 0x56, 0x90, 0x44, 0x3b, 0xb3, 0x7f, 0x97, 0xb3, 0x0f, 0xd9, 0x23, 0x3b, 0xb9, 0x7f,
+	0x9d, 0xdf, 0x67, 0xdf, 0xd3, 0xdd, 0xbe, 0x25, 0xbd, 0x5f, 0xfd, 0x17, 0x00, 0x00, 0xff, 0xff,
+	0x81, 0x96, 0xec, 0x0a, 0x96, 0x0a, 0x00, 0x00,
 }
 
 func (m *Tx) Marshal() (dAtA []byte, err error) {
@@ -1367,6 +1685,27 @@ func (m *Command_Govern) MarshalToSizedBuffer(dAtA []byte) (int, error) {
 	}
 	return len(dAtA) - i, nil
 }
+func (m *Command_Charge) MarshalTo(dAtA []byte) (int, error) {
+	size := m.Size()
+	return m.MarshalToSizedBuffer(dAtA[:size])
+}
+
+func (m *Command_Charge) MarshalToSizedBuffer(dAtA []byte) (int, error) {
+	i := len(dAtA)
+	if m.Charge != nil {
+		{
+			size, err := m.Charge.MarshalToSizedBuffer(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = encodeVarintCommand(dAtA, i, uint64(size))
+		}
+		i--
+		dAtA[i] = 0x42
+	}
+	return len(dAtA) - i, nil
+}
 func (m *Permit) Marshal() (dAtA []byte, err error) {
 	size := m.Size()
 	dAtA = make([]byte, size)
@@ -1387,6 +1726,30 @@ func (m *Permit) MarshalToSizedBuffer(dAtA []byte) (int, error) {
 	_ = i
 	var l int
 	_ = l
+	if len(m.Within) > 0 {
+		for iNdEx := len(m.Within) - 1; iNdEx >= 0; iNdEx-- {
+			{
+				size, err := m.Within[iNdEx].MarshalToSizedBuffer(dAtA[:i])
+				if err != nil {
+					return 0, err
+				}
+				i -= size
+				i = encodeVarintCommand(dAtA, i, uint64(size))
+			}
+			i--
+			dAtA[i] = 0x52
+		}
+	}
+	if m.UtcOffset != 0 {
+		i = encodeVarintCommand(dAtA, i, uint64((uint32(m.UtcOffset)<<1)^uint32((m.UtcOffset>>31))))
+		i--
+		dAtA[i] = 0x48
+	}
+	if m.Per != 0 {
+		i = encodeVarintCommand(dAtA, i, uint64(m.Per))
+		i--
+		dAtA[i] = 0x40
+	}
 	if len(m.Witness) > 0 {
 		i -= len(m.Witness)
 		copy(dAtA[i:], m.Witness)
@@ -1433,6 +1796,139 @@ func (m *Permit) MarshalToSizedBuffer(dAtA []byte) (int, error) {
 	return len(dAtA) - i, nil
 }
 
+func (m *Parent) Marshal() (dAtA []byte, err error) {
+	size := m.Size()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBuffer(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Parent) MarshalTo(dAtA []byte) (int, error) {
+	size := m.Size()
+	return m.MarshalToSizedBuffer(dAtA[:size])
+}
+
+func (m *Parent) MarshalToSizedBuffer(dAtA []byte) (int, error) {
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.Per != 0 {
+		i = encodeVarintCommand(dAtA, i, uint64(m.Per))
+		i--
+		dAtA[i] = 0x18
+	}
+	if m.Ceiling != 0 {
+		i = encodeVarintCommand(dAtA, i, uint64(m.Ceiling))
+		i--
+		dAtA[i] = 0x10
+	}
+	if len(m.Resource) > 0 {
+		i -= len(m.Resource)
+		copy(dAtA[i:], m.Resource)
+		i = encodeVarintCommand(dAtA, i, uint64(len(m.Resource)))
+		i--
+		dAtA[i] = 0xa
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *Meter) Marshal() (dAtA []byte, err error) {
+	size := m.Size()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBuffer(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Meter) MarshalTo(dAtA []byte) (int, error) {
+	size := m.Size()
+	return m.MarshalToSizedBuffer(dAtA[:size])
+}
+
+func (m *Meter) MarshalToSizedBuffer(dAtA []byte) (int, error) {
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if len(m.Folder) > 0 {
+		i -= len(m.Folder)
+		copy(dAtA[i:], m.Folder)
+		i = encodeVarintCommand(dAtA, i, uint64(len(m.Folder)))
+		i--
+		dAtA[i] = 0x12
+	}
+	if len(m.Gateway) > 0 {
+		i -= len(m.Gateway)
+		copy(dAtA[i:], m.Gateway)
+		i = encodeVarintCommand(dAtA, i, uint64(len(m.Gateway)))
+		i--
+		dAtA[i] = 0xa
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *Charge) Marshal() (dAtA []byte, err error) {
+	size := m.Size()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBuffer(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Charge) MarshalTo(dAtA []byte) (int, error) {
+	size := m.Size()
+	return m.MarshalToSizedBuffer(dAtA[:size])
+}
+
+func (m *Charge) MarshalToSizedBuffer(dAtA []byte) (int, error) {
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.Cost != 0 {
+		i = encodeVarintCommand(dAtA, i, uint64(m.Cost))
+		i--
+		dAtA[i] = 0x28
+	}
+	if len(m.Reservation) > 0 {
+		i -= len(m.Reservation)
+		copy(dAtA[i:], m.Reservation)
+		i = encodeVarintCommand(dAtA, i, uint64(len(m.Reservation)))
+		i--
+		dAtA[i] = 0x22
+	}
+	if len(m.Root) > 0 {
+		i -= len(m.Root)
+		copy(dAtA[i:], m.Root)
+		i = encodeVarintCommand(dAtA, i, uint64(len(m.Root)))
+		i--
+		dAtA[i] = 0x1a
+	}
+	if len(m.Resource) > 0 {
+		i -= len(m.Resource)
+		copy(dAtA[i:], m.Resource)
+		i = encodeVarintCommand(dAtA, i, uint64(len(m.Resource)))
+		i--
+		dAtA[i] = 0x12
+	}
+	if len(m.Policy) > 0 {
+		i -= len(m.Policy)
+		copy(dAtA[i:], m.Policy)
+		i = encodeVarintCommand(dAtA, i, uint64(len(m.Policy)))
+		i--
+		dAtA[i] = 0xa
+	}
+	return len(dAtA) - i, nil
+}
+
 func (m *Reserve) Marshal() (dAtA []byte, err error) {
 	size := m.Size()
 	dAtA = make([]byte, size)
@@ -1453,6 +1949,18 @@ func (m *Reserve) MarshalToSizedBuffer(dAtA []byte) (int, error) {
 	_ = i
 	var l int
 	_ = l
+	if m.Meter != nil {
+		{
+			size, err := m.Meter.MarshalToSizedBuffer(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = encodeVarintCommand(dAtA, i, uint64(size))
+		}
+		i--
+		dAtA[i] = 0x2a
+	}
 	if len(m.Binding) > 0 {
 		i -= len(m.Binding)
 		copy(dAtA[i:], m.Binding)
@@ -1510,6 +2018,13 @@ func (m *Settle) MarshalToSizedBuffer(dAtA []byte) (int, error) {
 	_ = i
 	var l int
 	_ = l
+	if len(m.Root) > 0 {
+		i -= len(m.Root)
+		copy(dAtA[i:], m.Root)
+		i = encodeVarintCommand(dAtA, i, uint64(len(m.Root)))
+		i--
+		dAtA[i] = 0x32
+	}
 	if len(m.Binding) > 0 {
 		i -= len(m.Binding)
 		copy(dAtA[i:], m.Binding)
@@ -1568,6 +2083,15 @@ func (m *Epoch) MarshalToSizedBuffer(dAtA []byte) (int, error) {
 	_ = i
 	var l int
 	_ = l
+	if len(m.Gateways) > 0 {
+		for iNdEx := len(m.Gateways) - 1; iNdEx >= 0; iNdEx-- {
+			i -= len(m.Gateways[iNdEx])
+			copy(dAtA[i:], m.Gateways[iNdEx])
+			i = encodeVarintCommand(dAtA, i, uint64(len(m.Gateways[iNdEx])))
+			i--
+			dAtA[i] = 0x42
+		}
+	}
 	if len(m.SecretId) > 0 {
 		i -= len(m.SecretId)
 		copy(dAtA[i:], m.SecretId)
@@ -2052,6 +2576,18 @@ func (m *Command_Govern) Size() (n int) {
 	}
 	return n
 }
+func (m *Command_Charge) Size() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	if m.Charge != nil {
+		l = m.Charge.Size()
+		n += 1 + l + sovCommand(uint64(l))
+	}
+	return n
+}
 func (m *Permit) Size() (n int) {
 	if m == nil {
 		return 0
@@ -2083,6 +2619,82 @@ func (m *Permit) Size() (n int) {
 	if l > 0 {
 		n += 1 + l + sovCommand(uint64(l))
 	}
+	if m.Per != 0 {
+		n += 1 + sovCommand(uint64(m.Per))
+	}
+	if m.UtcOffset != 0 {
+		n += 1 + sozCommand(uint64(m.UtcOffset))
+	}
+	if len(m.Within) > 0 {
+		for _, e := range m.Within {
+			l = e.Size()
+			n += 1 + l + sovCommand(uint64(l))
+		}
+	}
+	return n
+}
+
+func (m *Parent) Size() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	l = len(m.Resource)
+	if l > 0 {
+		n += 1 + l + sovCommand(uint64(l))
+	}
+	if m.Ceiling != 0 {
+		n += 1 + sovCommand(uint64(m.Ceiling))
+	}
+	if m.Per != 0 {
+		n += 1 + sovCommand(uint64(m.Per))
+	}
+	return n
+}
+
+func (m *Meter) Size() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	l = len(m.Gateway)
+	if l > 0 {
+		n += 1 + l + sovCommand(uint64(l))
+	}
+	l = len(m.Folder)
+	if l > 0 {
+		n += 1 + l + sovCommand(uint64(l))
+	}
+	return n
+}
+
+func (m *Charge) Size() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	l = len(m.Policy)
+	if l > 0 {
+		n += 1 + l + sovCommand(uint64(l))
+	}
+	l = len(m.Resource)
+	if l > 0 {
+		n += 1 + l + sovCommand(uint64(l))
+	}
+	l = len(m.Root)
+	if l > 0 {
+		n += 1 + l + sovCommand(uint64(l))
+	}
+	l = len(m.Reservation)
+	if l > 0 {
+		n += 1 + l + sovCommand(uint64(l))
+	}
+	if m.Cost != 0 {
+		n += 1 + sovCommand(uint64(m.Cost))
+	}
 	return n
 }
 
@@ -2104,6 +2716,10 @@ func (m *Reserve) Size() (n int) {
 	}
 	l = len(m.Binding)
 	if l > 0 {
+		n += 1 + l + sovCommand(uint64(l))
+	}
+	if m.Meter != nil {
+		l = m.Meter.Size()
 		n += 1 + l + sovCommand(uint64(l))
 	}
 	return n
@@ -2132,6 +2748,10 @@ func (m *Settle) Size() (n int) {
 		n += 1 + l + sovCommand(uint64(l))
 	}
 	l = len(m.Binding)
+	if l > 0 {
+		n += 1 + l + sovCommand(uint64(l))
+	}
+	l = len(m.Root)
 	if l > 0 {
 		n += 1 + l + sovCommand(uint64(l))
 	}
@@ -2169,6 +2789,12 @@ func (m *Epoch) Size() (n int) {
 	l = len(m.SecretId)
 	if l > 0 {
 		n += 1 + l + sovCommand(uint64(l))
+	}
+	if len(m.Gateways) > 0 {
+		for _, b := range m.Gateways {
+			l = len(b)
+			n += 1 + l + sovCommand(uint64(l))
+		}
 	}
 	return n
 }
@@ -2824,6 +3450,41 @@ func (m *Command) Unmarshal(dAtA []byte) error {
 			}
 			m.Kind = &Command_Govern{v}
 			iNdEx = postIndex
+		case 8:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Charge", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowCommand
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthCommand
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthCommand
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			v := &Charge{}
+			if err := v.Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			m.Kind = &Command_Charge{v}
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := skipCommand(dAtA[iNdEx:])
@@ -3065,6 +3726,523 @@ func (m *Permit) Unmarshal(dAtA []byte) error {
 				m.Witness = []byte{}
 			}
 			iNdEx = postIndex
+		case 8:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Per", wireType)
+			}
+			m.Per = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowCommand
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Per |= Per(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 9:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field UtcOffset", wireType)
+			}
+			var v int32
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowCommand
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int32(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			v = int32((uint32(v) >> 1) ^ uint32(((v&1)<<31)>>31))
+			m.UtcOffset = v
+		case 10:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Within", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowCommand
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthCommand
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthCommand
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Within = append(m.Within, &Parent{})
+			if err := m.Within[len(m.Within)-1].Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		default:
+			iNdEx = preIndex
+			skippy, err := skipCommand(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return ErrInvalidLengthCommand
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Parent) Unmarshal(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		for shift := uint(0); ; shift += 7 {
+			if shift >= 64 {
+				return ErrIntOverflowCommand
+			}
+			if iNdEx >= l {
+				return io.ErrUnexpectedEOF
+			}
+			b := dAtA[iNdEx]
+			iNdEx++
+			wire |= uint64(b&0x7F) << shift
+			if b < 0x80 {
+				break
+			}
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Parent: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Parent: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Resource", wireType)
+			}
+			var byteLen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowCommand
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				byteLen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if byteLen < 0 {
+				return ErrInvalidLengthCommand
+			}
+			postIndex := iNdEx + byteLen
+			if postIndex < 0 {
+				return ErrInvalidLengthCommand
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Resource = append(m.Resource[:0], dAtA[iNdEx:postIndex]...)
+			if m.Resource == nil {
+				m.Resource = []byte{}
+			}
+			iNdEx = postIndex
+		case 2:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Ceiling", wireType)
+			}
+			m.Ceiling = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowCommand
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Ceiling |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 3:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Per", wireType)
+			}
+			m.Per = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowCommand
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Per |= Per(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		default:
+			iNdEx = preIndex
+			skippy, err := skipCommand(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return ErrInvalidLengthCommand
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Meter) Unmarshal(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		for shift := uint(0); ; shift += 7 {
+			if shift >= 64 {
+				return ErrIntOverflowCommand
+			}
+			if iNdEx >= l {
+				return io.ErrUnexpectedEOF
+			}
+			b := dAtA[iNdEx]
+			iNdEx++
+			wire |= uint64(b&0x7F) << shift
+			if b < 0x80 {
+				break
+			}
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Meter: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Meter: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Gateway", wireType)
+			}
+			var byteLen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowCommand
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				byteLen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if byteLen < 0 {
+				return ErrInvalidLengthCommand
+			}
+			postIndex := iNdEx + byteLen
+			if postIndex < 0 {
+				return ErrInvalidLengthCommand
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Gateway = append(m.Gateway[:0], dAtA[iNdEx:postIndex]...)
+			if m.Gateway == nil {
+				m.Gateway = []byte{}
+			}
+			iNdEx = postIndex
+		case 2:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Folder", wireType)
+			}
+			var byteLen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowCommand
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				byteLen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if byteLen < 0 {
+				return ErrInvalidLengthCommand
+			}
+			postIndex := iNdEx + byteLen
+			if postIndex < 0 {
+				return ErrInvalidLengthCommand
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Folder = append(m.Folder[:0], dAtA[iNdEx:postIndex]...)
+			if m.Folder == nil {
+				m.Folder = []byte{}
+			}
+			iNdEx = postIndex
+		default:
+			iNdEx = preIndex
+			skippy, err := skipCommand(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return ErrInvalidLengthCommand
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Charge) Unmarshal(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		for shift := uint(0); ; shift += 7 {
+			if shift >= 64 {
+				return ErrIntOverflowCommand
+			}
+			if iNdEx >= l {
+				return io.ErrUnexpectedEOF
+			}
+			b := dAtA[iNdEx]
+			iNdEx++
+			wire |= uint64(b&0x7F) << shift
+			if b < 0x80 {
+				break
+			}
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Charge: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Charge: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Policy", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowCommand
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return ErrInvalidLengthCommand
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return ErrInvalidLengthCommand
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Policy = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
+		case 2:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Resource", wireType)
+			}
+			var byteLen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowCommand
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				byteLen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if byteLen < 0 {
+				return ErrInvalidLengthCommand
+			}
+			postIndex := iNdEx + byteLen
+			if postIndex < 0 {
+				return ErrInvalidLengthCommand
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Resource = append(m.Resource[:0], dAtA[iNdEx:postIndex]...)
+			if m.Resource == nil {
+				m.Resource = []byte{}
+			}
+			iNdEx = postIndex
+		case 3:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Root", wireType)
+			}
+			var byteLen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowCommand
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				byteLen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if byteLen < 0 {
+				return ErrInvalidLengthCommand
+			}
+			postIndex := iNdEx + byteLen
+			if postIndex < 0 {
+				return ErrInvalidLengthCommand
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Root = append(m.Root[:0], dAtA[iNdEx:postIndex]...)
+			if m.Root == nil {
+				m.Root = []byte{}
+			}
+			iNdEx = postIndex
+		case 4:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Reservation", wireType)
+			}
+			var byteLen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowCommand
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				byteLen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if byteLen < 0 {
+				return ErrInvalidLengthCommand
+			}
+			postIndex := iNdEx + byteLen
+			if postIndex < 0 {
+				return ErrInvalidLengthCommand
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Reservation = append(m.Reservation[:0], dAtA[iNdEx:postIndex]...)
+			if m.Reservation == nil {
+				m.Reservation = []byte{}
+			}
+			iNdEx = postIndex
+		case 5:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Cost", wireType)
+			}
+			m.Cost = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowCommand
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Cost |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := skipCommand(dAtA[iNdEx:])
@@ -3222,6 +4400,42 @@ func (m *Reserve) Unmarshal(dAtA []byte) error {
 			m.Binding = append(m.Binding[:0], dAtA[iNdEx:postIndex]...)
 			if m.Binding == nil {
 				m.Binding = []byte{}
+			}
+			iNdEx = postIndex
+		case 5:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Meter", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowCommand
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthCommand
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthCommand
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Meter == nil {
+				m.Meter = &Meter{}
+			}
+			if err := m.Meter.Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
 			}
 			iNdEx = postIndex
 		default:
@@ -3440,6 +4654,40 @@ func (m *Settle) Unmarshal(dAtA []byte) error {
 			m.Binding = append(m.Binding[:0], dAtA[iNdEx:postIndex]...)
 			if m.Binding == nil {
 				m.Binding = []byte{}
+			}
+			iNdEx = postIndex
+		case 6:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Root", wireType)
+			}
+			var byteLen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowCommand
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				byteLen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if byteLen < 0 {
+				return ErrInvalidLengthCommand
+			}
+			postIndex := iNdEx + byteLen
+			if postIndex < 0 {
+				return ErrInvalidLengthCommand
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Root = append(m.Root[:0], dAtA[iNdEx:postIndex]...)
+			if m.Root == nil {
+				m.Root = []byte{}
 			}
 			iNdEx = postIndex
 		default:
@@ -3697,6 +4945,38 @@ func (m *Epoch) Unmarshal(dAtA []byte) error {
 			if m.SecretId == nil {
 				m.SecretId = []byte{}
 			}
+			iNdEx = postIndex
+		case 8:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Gateways", wireType)
+			}
+			var byteLen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowCommand
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				byteLen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if byteLen < 0 {
+				return ErrInvalidLengthCommand
+			}
+			postIndex := iNdEx + byteLen
+			if postIndex < 0 {
+				return ErrInvalidLengthCommand
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Gateways = append(m.Gateways, make([]byte, postIndex-iNdEx))
+			copy(m.Gateways[len(m.Gateways)-1], dAtA[iNdEx:postIndex])
 			iNdEx = postIndex
 		default:
 			iNdEx = preIndex

@@ -49,6 +49,7 @@ const (
 	Outcome_OUTCOME_RELEASED       Outcome = 103
 	Outcome_OUTCOME_PUBLISHED      Outcome = 104
 	Outcome_OUTCOME_GOVERNED       Outcome = 105
+	Outcome_OUTCOME_CHARGED        Outcome = 106
 )
 
 var Outcome_name = map[int32]string{
@@ -74,6 +75,7 @@ var Outcome_name = map[int32]string{
 	103: "OUTCOME_RELEASED",
 	104: "OUTCOME_PUBLISHED",
 	105: "OUTCOME_GOVERNED",
+	106: "OUTCOME_CHARGED",
 }
 
 var Outcome_value = map[string]int32{
@@ -99,6 +101,7 @@ var Outcome_value = map[string]int32{
 	"OUTCOME_RELEASED":       103,
 	"OUTCOME_PUBLISHED":      104,
 	"OUTCOME_GOVERNED":       105,
+	"OUTCOME_CHARGED":        106,
 }
 
 func (x Outcome) String() string {
@@ -126,6 +129,8 @@ type Fact struct {
 	//	*Fact_Lapse
 	//	*Fact_Governance
 	//	*Fact_Charter
+	//	*Fact_Gateways
+	//	*Fact_Bill
 	Kind isFact_Kind `protobuf_oneof:"kind"`
 }
 
@@ -192,6 +197,12 @@ type Fact_Governance struct {
 type Fact_Charter struct {
 	Charter *Charter `protobuf:"bytes,11,opt,name=charter,proto3,oneof" json:"charter,omitempty"`
 }
+type Fact_Gateways struct {
+	Gateways *Gateways `protobuf:"bytes,12,opt,name=gateways,proto3,oneof" json:"gateways,omitempty"`
+}
+type Fact_Bill struct {
+	Bill *Bill `protobuf:"bytes,13,opt,name=bill,proto3,oneof" json:"bill,omitempty"`
+}
 
 func (*Fact_Verdict) isFact_Kind()     {}
 func (*Fact_Reservation) isFact_Kind() {}
@@ -201,6 +212,8 @@ func (*Fact_Epoch) isFact_Kind()       {}
 func (*Fact_Lapse) isFact_Kind()       {}
 func (*Fact_Governance) isFact_Kind()  {}
 func (*Fact_Charter) isFact_Kind()     {}
+func (*Fact_Gateways) isFact_Kind()    {}
+func (*Fact_Bill) isFact_Kind()        {}
 
 func (m *Fact) GetKind() isFact_Kind {
 	if m != nil {
@@ -286,6 +299,20 @@ func (m *Fact) GetCharter() *Charter {
 	return nil
 }
 
+func (m *Fact) GetGateways() *Gateways {
+	if x, ok := m.GetKind().(*Fact_Gateways); ok {
+		return x.Gateways
+	}
+	return nil
+}
+
+func (m *Fact) GetBill() *Bill {
+	if x, ok := m.GetKind().(*Fact_Bill); ok {
+		return x.Bill
+	}
+	return nil
+}
+
 // XXX_OneofWrappers is for the internal use of the proto package.
 func (*Fact) XXX_OneofWrappers() []interface{} {
 	return []interface{}{
@@ -297,6 +324,8 @@ func (*Fact) XXX_OneofWrappers() []interface{} {
 		(*Fact_Lapse)(nil),
 		(*Fact_Governance)(nil),
 		(*Fact_Charter)(nil),
+		(*Fact_Gateways)(nil),
+		(*Fact_Bill)(nil),
 	}
 }
 
@@ -304,6 +333,8 @@ type Verdict struct {
 	Outcome Outcome `protobuf:"varint,1,opt,name=outcome,proto3,enum=fairbind.v1.Outcome" json:"outcome,omitempty"`
 	// The key of the fact that the command wrote, or that stood in its way.
 	Fact string `protobuf:"bytes,2,opt,name=fact,proto3" json:"fact,omitempty"`
+	// Only where a reserve that is periodic, nested or metered found no room.
+	Shortfall *Shortfall `protobuf:"bytes,3,opt,name=shortfall,proto3" json:"shortfall,omitempty"`
 }
 
 func (m *Verdict) Reset()         { *m = Verdict{} }
@@ -353,6 +384,320 @@ func (m *Verdict) GetFact() string {
 	return ""
 }
 
+func (m *Verdict) GetShortfall() *Shortfall {
+	if m != nil {
+		return m.Shortfall
+	}
+	return nil
+}
+
+// Period is a span of time, in milliseconds since the Unix epoch. The end is not in it.
+type Period struct {
+	StartMs int64 `protobuf:"varint,1,opt,name=start_ms,json=startMs,proto3" json:"start_ms,omitempty"`
+	EndMs   int64 `protobuf:"varint,2,opt,name=end_ms,json=endMs,proto3" json:"end_ms,omitempty"`
+}
+
+func (m *Period) Reset()         { *m = Period{} }
+func (m *Period) String() string { return proto.CompactTextString(m) }
+func (*Period) ProtoMessage()    {}
+func (*Period) Descriptor() ([]byte, []int) {
+	return fileDescriptor_1f43a66c0c705e43, []int{2}
+}
+func (m *Period) XXX_Unmarshal(b []byte) error {
+	return m.Unmarshal(b)
+}
+func (m *Period) XXX_Marshal(b []byte, deterministic bool) ([]byte, error) {
+	if deterministic {
+		return xxx_messageInfo_Period.Marshal(b, m, deterministic)
+	} else {
+		b = b[:cap(b)]
+		n, err := m.MarshalToSizedBuffer(b)
+		if err != nil {
+			return nil, err
+		}
+		return b[:n], nil
+	}
+}
+func (m *Period) XXX_Merge(src proto.Message) {
+	xxx_messageInfo_Period.Merge(m, src)
+}
+func (m *Period) XXX_Size() int {
+	return m.Size()
+}
+func (m *Period) XXX_DiscardUnknown() {
+	xxx_messageInfo_Period.DiscardUnknown(m)
+}
+
+var xxx_messageInfo_Period proto.InternalMessageInfo
+
+func (m *Period) GetStartMs() int64 {
+	if m != nil {
+		return m.StartMs
+	}
+	return 0
+}
+
+func (m *Period) GetEndMs() int64 {
+	if m != nil {
+		return m.EndMs
+	}
+	return 0
+}
+
+// Shortfall is the level that had no room. Of several it is the one that lacks
+// room longest.
+type Shortfall struct {
+	// 0 is the permit's own resource, 1 its parent, and 2 the one above.
+	Level uint32 `protobuf:"varint,1,opt,name=level,proto3" json:"level,omitempty"`
+	// Absent for a budget that never resets.
+	Period *Period `protobuf:"bytes,2,opt,name=period,proto3" json:"period,omitempty"`
+	// Held and used.
+	Taken uint64 `protobuf:"varint,3,opt,name=taken,proto3" json:"taken,omitempty"`
+	// The part of that which may yet return: holds, and uses that await a charge.
+	Pending uint64 `protobuf:"varint,4,opt,name=pending,proto3" json:"pending,omitempty"`
+}
+
+func (m *Shortfall) Reset()         { *m = Shortfall{} }
+func (m *Shortfall) String() string { return proto.CompactTextString(m) }
+func (*Shortfall) ProtoMessage()    {}
+func (*Shortfall) Descriptor() ([]byte, []int) {
+	return fileDescriptor_1f43a66c0c705e43, []int{3}
+}
+func (m *Shortfall) XXX_Unmarshal(b []byte) error {
+	return m.Unmarshal(b)
+}
+func (m *Shortfall) XXX_Marshal(b []byte, deterministic bool) ([]byte, error) {
+	if deterministic {
+		return xxx_messageInfo_Shortfall.Marshal(b, m, deterministic)
+	} else {
+		b = b[:cap(b)]
+		n, err := m.MarshalToSizedBuffer(b)
+		if err != nil {
+			return nil, err
+		}
+		return b[:n], nil
+	}
+}
+func (m *Shortfall) XXX_Merge(src proto.Message) {
+	xxx_messageInfo_Shortfall.Merge(m, src)
+}
+func (m *Shortfall) XXX_Size() int {
+	return m.Size()
+}
+func (m *Shortfall) XXX_DiscardUnknown() {
+	xxx_messageInfo_Shortfall.DiscardUnknown(m)
+}
+
+var xxx_messageInfo_Shortfall proto.InternalMessageInfo
+
+func (m *Shortfall) GetLevel() uint32 {
+	if m != nil {
+		return m.Level
+	}
+	return 0
+}
+
+func (m *Shortfall) GetPeriod() *Period {
+	if m != nil {
+		return m.Period
+	}
+	return nil
+}
+
+func (m *Shortfall) GetTaken() uint64 {
+	if m != nil {
+		return m.Taken
+	}
+	return 0
+}
+
+func (m *Shortfall) GetPending() uint64 {
+	if m != nil {
+		return m.Pending
+	}
+	return 0
+}
+
+// Level is one budget that a reservation took from.
+type Level struct {
+	Resource []byte `protobuf:"bytes,1,opt,name=resource,proto3" json:"resource,omitempty"`
+	Per      Per    `protobuf:"varint,2,opt,name=per,proto3,enum=fairbind.v1.Per" json:"per,omitempty"`
+	// Absent for a budget that never resets.
+	Period *Period `protobuf:"bytes,3,opt,name=period,proto3" json:"period,omitempty"`
+}
+
+func (m *Level) Reset()         { *m = Level{} }
+func (m *Level) String() string { return proto.CompactTextString(m) }
+func (*Level) ProtoMessage()    {}
+func (*Level) Descriptor() ([]byte, []int) {
+	return fileDescriptor_1f43a66c0c705e43, []int{4}
+}
+func (m *Level) XXX_Unmarshal(b []byte) error {
+	return m.Unmarshal(b)
+}
+func (m *Level) XXX_Marshal(b []byte, deterministic bool) ([]byte, error) {
+	if deterministic {
+		return xxx_messageInfo_Level.Marshal(b, m, deterministic)
+	} else {
+		b = b[:cap(b)]
+		n, err := m.MarshalToSizedBuffer(b)
+		if err != nil {
+			return nil, err
+		}
+		return b[:n], nil
+	}
+}
+func (m *Level) XXX_Merge(src proto.Message) {
+	xxx_messageInfo_Level.Merge(m, src)
+}
+func (m *Level) XXX_Size() int {
+	return m.Size()
+}
+func (m *Level) XXX_DiscardUnknown() {
+	xxx_messageInfo_Level.DiscardUnknown(m)
+}
+
+var xxx_messageInfo_Level proto.InternalMessageInfo
+
+func (m *Level) GetResource() []byte {
+	if m != nil {
+		return m.Resource
+	}
+	return nil
+}
+
+func (m *Level) GetPer() Per {
+	if m != nil {
+		return m.Per
+	}
+	return Per_PER_EVER
+}
+
+func (m *Level) GetPeriod() *Period {
+	if m != nil {
+		return m.Period
+	}
+	return nil
+}
+
+// Levels places a reservation that is periodic or nested.
+type Levels struct {
+	// Its own resource first, and the root last.
+	Levels    []*Level `protobuf:"bytes,1,rep,name=levels,proto3" json:"levels,omitempty"`
+	UtcOffset int32    `protobuf:"zigzag32,2,opt,name=utc_offset,json=utcOffset,proto3" json:"utc_offset,omitempty"`
+}
+
+func (m *Levels) Reset()         { *m = Levels{} }
+func (m *Levels) String() string { return proto.CompactTextString(m) }
+func (*Levels) ProtoMessage()    {}
+func (*Levels) Descriptor() ([]byte, []int) {
+	return fileDescriptor_1f43a66c0c705e43, []int{5}
+}
+func (m *Levels) XXX_Unmarshal(b []byte) error {
+	return m.Unmarshal(b)
+}
+func (m *Levels) XXX_Marshal(b []byte, deterministic bool) ([]byte, error) {
+	if deterministic {
+		return xxx_messageInfo_Levels.Marshal(b, m, deterministic)
+	} else {
+		b = b[:cap(b)]
+		n, err := m.MarshalToSizedBuffer(b)
+		if err != nil {
+			return nil, err
+		}
+		return b[:n], nil
+	}
+}
+func (m *Levels) XXX_Merge(src proto.Message) {
+	xxx_messageInfo_Levels.Merge(m, src)
+}
+func (m *Levels) XXX_Size() int {
+	return m.Size()
+}
+func (m *Levels) XXX_DiscardUnknown() {
+	xxx_messageInfo_Levels.DiscardUnknown(m)
+}
+
+var xxx_messageInfo_Levels proto.InternalMessageInfo
+
+func (m *Levels) GetLevels() []*Level {
+	if m != nil {
+		return m.Levels
+	}
+	return nil
+}
+
+func (m *Levels) GetUtcOffset() int32 {
+	if m != nil {
+		return m.UtcOffset
+	}
+	return 0
+}
+
+// Metering says that a gateway is to serve a use.
+type Metering struct {
+	Meter *Meter `protobuf:"bytes,1,opt,name=meter,proto3" json:"meter,omitempty"`
+	// The time from which the use's age counts: that of its reserve or, if it was a
+	// hold, of the use itself.
+	SinceMs int64 `protobuf:"varint,2,opt,name=since_ms,json=sinceMs,proto3" json:"since_ms,omitempty"`
+	// A one-shot resource pays for one call, whatever that costs, and is never charged.
+	OneShot bool `protobuf:"varint,3,opt,name=one_shot,json=oneShot,proto3" json:"one_shot,omitempty"`
+}
+
+func (m *Metering) Reset()         { *m = Metering{} }
+func (m *Metering) String() string { return proto.CompactTextString(m) }
+func (*Metering) ProtoMessage()    {}
+func (*Metering) Descriptor() ([]byte, []int) {
+	return fileDescriptor_1f43a66c0c705e43, []int{6}
+}
+func (m *Metering) XXX_Unmarshal(b []byte) error {
+	return m.Unmarshal(b)
+}
+func (m *Metering) XXX_Marshal(b []byte, deterministic bool) ([]byte, error) {
+	if deterministic {
+		return xxx_messageInfo_Metering.Marshal(b, m, deterministic)
+	} else {
+		b = b[:cap(b)]
+		n, err := m.MarshalToSizedBuffer(b)
+		if err != nil {
+			return nil, err
+		}
+		return b[:n], nil
+	}
+}
+func (m *Metering) XXX_Merge(src proto.Message) {
+	xxx_messageInfo_Metering.Merge(m, src)
+}
+func (m *Metering) XXX_Size() int {
+	return m.Size()
+}
+func (m *Metering) XXX_DiscardUnknown() {
+	xxx_messageInfo_Metering.DiscardUnknown(m)
+}
+
+var xxx_messageInfo_Metering proto.InternalMessageInfo
+
+func (m *Metering) GetMeter() *Meter {
+	if m != nil {
+		return m.Meter
+	}
+	return nil
+}
+
+func (m *Metering) GetSinceMs() int64 {
+	if m != nil {
+		return m.SinceMs
+	}
+	return 0
+}
+
+func (m *Metering) GetOneShot() bool {
+	if m != nil {
+		return m.OneShot
+	}
+	return false
+}
+
 // Holder is the paper's pair (r, a) within a policy.
 type Holder struct {
 	Policy   string `protobuf:"bytes,1,opt,name=policy,proto3" json:"policy,omitempty"`
@@ -365,7 +710,7 @@ func (m *Holder) Reset()         { *m = Holder{} }
 func (m *Holder) String() string { return proto.CompactTextString(m) }
 func (*Holder) ProtoMessage()    {}
 func (*Holder) Descriptor() ([]byte, []int) {
-	return fileDescriptor_1f43a66c0c705e43, []int{2}
+	return fileDescriptor_1f43a66c0c705e43, []int{7}
 }
 func (m *Holder) XXX_Unmarshal(b []byte) error {
 	return m.Unmarshal(b)
@@ -431,15 +776,18 @@ type Reservation struct {
 	DeadlineMs int64 `protobuf:"varint,4,opt,name=deadline_ms,json=deadlineMs,proto3" json:"deadline_ms,omitempty"`
 	// Its place among the resource's reservations, from 1.
 	Sequence uint64 `protobuf:"varint,5,opt,name=sequence,proto3" json:"sequence,omitempty"`
-	// The resource's used plus irrevocably held total with this fact counted.
-	Firm uint64 `protobuf:"varint,6,opt,name=firm,proto3" json:"firm,omitempty"`
+	// The resource's used plus irrevocably held total with this fact counted. What is
+	// periodic, nested or metered never counts.
+	Firm     uint64    `protobuf:"varint,6,opt,name=firm,proto3" json:"firm,omitempty"`
+	Levels   *Levels   `protobuf:"bytes,7,opt,name=levels,proto3" json:"levels,omitempty"`
+	Metering *Metering `protobuf:"bytes,8,opt,name=metering,proto3" json:"metering,omitempty"`
 }
 
 func (m *Reservation) Reset()         { *m = Reservation{} }
 func (m *Reservation) String() string { return proto.CompactTextString(m) }
 func (*Reservation) ProtoMessage()    {}
 func (*Reservation) Descriptor() ([]byte, []int) {
-	return fileDescriptor_1f43a66c0c705e43, []int{3}
+	return fileDescriptor_1f43a66c0c705e43, []int{8}
 }
 func (m *Reservation) XXX_Unmarshal(b []byte) error {
 	return m.Unmarshal(b)
@@ -510,6 +858,20 @@ func (m *Reservation) GetFirm() uint64 {
 	return 0
 }
 
+func (m *Reservation) GetLevels() *Levels {
+	if m != nil {
+		return m.Levels
+	}
+	return nil
+}
+
+func (m *Reservation) GetMetering() *Metering {
+	if m != nil {
+		return m.Metering
+	}
+	return nil
+}
+
 // Settlement is the use or release of a reservation.
 type Settlement struct {
 	Holder      *Holder `protobuf:"bytes,1,opt,name=holder,proto3" json:"holder,omitempty"`
@@ -523,13 +885,16 @@ type Settlement struct {
 	// The owner key that signed the epoch under which it was reserved. That is
 	// not the epoch's own owner field, which anyone could set to a victim's key.
 	Owner []byte `protobuf:"bytes,7,opt,name=owner,proto3" json:"owner,omitempty"`
+	// These are as in the Reservation, and only in a metered use.
+	Levels   *Levels   `protobuf:"bytes,8,opt,name=levels,proto3" json:"levels,omitempty"`
+	Metering *Metering `protobuf:"bytes,9,opt,name=metering,proto3" json:"metering,omitempty"`
 }
 
 func (m *Settlement) Reset()         { *m = Settlement{} }
 func (m *Settlement) String() string { return proto.CompactTextString(m) }
 func (*Settlement) ProtoMessage()    {}
 func (*Settlement) Descriptor() ([]byte, []int) {
-	return fileDescriptor_1f43a66c0c705e43, []int{4}
+	return fileDescriptor_1f43a66c0c705e43, []int{9}
 }
 func (m *Settlement) XXX_Unmarshal(b []byte) error {
 	return m.Unmarshal(b)
@@ -607,6 +972,171 @@ func (m *Settlement) GetOwner() []byte {
 	return nil
 }
 
+func (m *Settlement) GetLevels() *Levels {
+	if m != nil {
+		return m.Levels
+	}
+	return nil
+}
+
+func (m *Settlement) GetMetering() *Metering {
+	if m != nil {
+		return m.Metering
+	}
+	return nil
+}
+
+// Bill is the charge on a use. What the use spent above its cost returns to the
+// periods that it came from.
+type Bill struct {
+	Holder      *Holder `protobuf:"bytes,1,opt,name=holder,proto3" json:"holder,omitempty"`
+	Reservation []byte  `protobuf:"bytes,2,opt,name=reservation,proto3" json:"reservation,omitempty"`
+	Gateway     []byte  `protobuf:"bytes,3,opt,name=gateway,proto3" json:"gateway,omitempty"`
+	// What the use spent, and what it really cost.
+	Amount uint64 `protobuf:"varint,4,opt,name=amount,proto3" json:"amount,omitempty"`
+	Cost   uint64 `protobuf:"varint,5,opt,name=cost,proto3" json:"cost,omitempty"`
+	// The periods that this changed: the use's own or, for a cost above the amount,
+	// those in which the charge executed.
+	Levels *Levels `protobuf:"bytes,6,opt,name=levels,proto3" json:"levels,omitempty"`
+}
+
+func (m *Bill) Reset()         { *m = Bill{} }
+func (m *Bill) String() string { return proto.CompactTextString(m) }
+func (*Bill) ProtoMessage()    {}
+func (*Bill) Descriptor() ([]byte, []int) {
+	return fileDescriptor_1f43a66c0c705e43, []int{10}
+}
+func (m *Bill) XXX_Unmarshal(b []byte) error {
+	return m.Unmarshal(b)
+}
+func (m *Bill) XXX_Marshal(b []byte, deterministic bool) ([]byte, error) {
+	if deterministic {
+		return xxx_messageInfo_Bill.Marshal(b, m, deterministic)
+	} else {
+		b = b[:cap(b)]
+		n, err := m.MarshalToSizedBuffer(b)
+		if err != nil {
+			return nil, err
+		}
+		return b[:n], nil
+	}
+}
+func (m *Bill) XXX_Merge(src proto.Message) {
+	xxx_messageInfo_Bill.Merge(m, src)
+}
+func (m *Bill) XXX_Size() int {
+	return m.Size()
+}
+func (m *Bill) XXX_DiscardUnknown() {
+	xxx_messageInfo_Bill.DiscardUnknown(m)
+}
+
+var xxx_messageInfo_Bill proto.InternalMessageInfo
+
+func (m *Bill) GetHolder() *Holder {
+	if m != nil {
+		return m.Holder
+	}
+	return nil
+}
+
+func (m *Bill) GetReservation() []byte {
+	if m != nil {
+		return m.Reservation
+	}
+	return nil
+}
+
+func (m *Bill) GetGateway() []byte {
+	if m != nil {
+		return m.Gateway
+	}
+	return nil
+}
+
+func (m *Bill) GetAmount() uint64 {
+	if m != nil {
+		return m.Amount
+	}
+	return 0
+}
+
+func (m *Bill) GetCost() uint64 {
+	if m != nil {
+		return m.Cost
+	}
+	return 0
+}
+
+func (m *Bill) GetLevels() *Levels {
+	if m != nil {
+		return m.Levels
+	}
+	return nil
+}
+
+// Gateways lists the keys that may charge the uses of one epoch. It is a fact of its
+// own because clients of protocol 1 refuse an Epoch with any other field.
+type Gateways struct {
+	Policy string   `protobuf:"bytes,1,opt,name=policy,proto3" json:"policy,omitempty"`
+	Epoch  uint64   `protobuf:"varint,2,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	Keys   [][]byte `protobuf:"bytes,3,rep,name=keys,proto3" json:"keys,omitempty"`
+}
+
+func (m *Gateways) Reset()         { *m = Gateways{} }
+func (m *Gateways) String() string { return proto.CompactTextString(m) }
+func (*Gateways) ProtoMessage()    {}
+func (*Gateways) Descriptor() ([]byte, []int) {
+	return fileDescriptor_1f43a66c0c705e43, []int{11}
+}
+func (m *Gateways) XXX_Unmarshal(b []byte) error {
+	return m.Unmarshal(b)
+}
+func (m *Gateways) XXX_Marshal(b []byte, deterministic bool) ([]byte, error) {
+	if deterministic {
+		return xxx_messageInfo_Gateways.Marshal(b, m, deterministic)
+	} else {
+		b = b[:cap(b)]
+		n, err := m.MarshalToSizedBuffer(b)
+		if err != nil {
+			return nil, err
+		}
+		return b[:n], nil
+	}
+}
+func (m *Gateways) XXX_Merge(src proto.Message) {
+	xxx_messageInfo_Gateways.Merge(m, src)
+}
+func (m *Gateways) XXX_Size() int {
+	return m.Size()
+}
+func (m *Gateways) XXX_DiscardUnknown() {
+	xxx_messageInfo_Gateways.DiscardUnknown(m)
+}
+
+var xxx_messageInfo_Gateways proto.InternalMessageInfo
+
+func (m *Gateways) GetPolicy() string {
+	if m != nil {
+		return m.Policy
+	}
+	return ""
+}
+
+func (m *Gateways) GetEpoch() uint64 {
+	if m != nil {
+		return m.Epoch
+	}
+	return 0
+}
+
+func (m *Gateways) GetKeys() [][]byte {
+	if m != nil {
+		return m.Keys
+	}
+	return nil
+}
+
 type Claim struct {
 	Holder *Holder `protobuf:"bytes,1,opt,name=holder,proto3" json:"holder,omitempty"`
 	Epoch  uint64  `protobuf:"varint,2,opt,name=epoch,proto3" json:"epoch,omitempty"`
@@ -616,7 +1146,7 @@ func (m *Claim) Reset()         { *m = Claim{} }
 func (m *Claim) String() string { return proto.CompactTextString(m) }
 func (*Claim) ProtoMessage()    {}
 func (*Claim) Descriptor() ([]byte, []int) {
-	return fileDescriptor_1f43a66c0c705e43, []int{5}
+	return fileDescriptor_1f43a66c0c705e43, []int{12}
 }
 func (m *Claim) XXX_Unmarshal(b []byte) error {
 	return m.Unmarshal(b)
@@ -666,13 +1196,15 @@ type Lapse struct {
 	Resource  []byte `protobuf:"bytes,2,opt,name=resource,proto3" json:"resource,omitempty"`
 	ThroughMs int64  `protobuf:"varint,3,opt,name=through_ms,json=throughMs,proto3" json:"through_ms,omitempty"`
 	Amount    uint64 `protobuf:"varint,4,opt,name=amount,proto3" json:"amount,omitempty"`
+	// If the resource is periodic, the period whose holds these are.
+	Period *Period `protobuf:"bytes,5,opt,name=period,proto3" json:"period,omitempty"`
 }
 
 func (m *Lapse) Reset()         { *m = Lapse{} }
 func (m *Lapse) String() string { return proto.CompactTextString(m) }
 func (*Lapse) ProtoMessage()    {}
 func (*Lapse) Descriptor() ([]byte, []int) {
-	return fileDescriptor_1f43a66c0c705e43, []int{6}
+	return fileDescriptor_1f43a66c0c705e43, []int{13}
 }
 func (m *Lapse) XXX_Unmarshal(b []byte) error {
 	return m.Unmarshal(b)
@@ -729,6 +1261,13 @@ func (m *Lapse) GetAmount() uint64 {
 	return 0
 }
 
+func (m *Lapse) GetPeriod() *Period {
+	if m != nil {
+		return m.Period
+	}
+	return nil
+}
+
 // Governance is the validator set and the registrars after a change.
 type Governance struct {
 	// 0 is genesis.
@@ -747,7 +1286,7 @@ func (m *Governance) Reset()         { *m = Governance{} }
 func (m *Governance) String() string { return proto.CompactTextString(m) }
 func (*Governance) ProtoMessage()    {}
 func (*Governance) Descriptor() ([]byte, []int) {
-	return fileDescriptor_1f43a66c0c705e43, []int{7}
+	return fileDescriptor_1f43a66c0c705e43, []int{14}
 }
 func (m *Governance) XXX_Unmarshal(b []byte) error {
 	return m.Unmarshal(b)
@@ -840,7 +1379,7 @@ func (m *Charter) Reset()         { *m = Charter{} }
 func (m *Charter) String() string { return proto.CompactTextString(m) }
 func (*Charter) ProtoMessage()    {}
 func (*Charter) Descriptor() ([]byte, []int) {
-	return fileDescriptor_1f43a66c0c705e43, []int{8}
+	return fileDescriptor_1f43a66c0c705e43, []int{15}
 }
 func (m *Charter) XXX_Unmarshal(b []byte) error {
 	return m.Unmarshal(b)
@@ -915,9 +1454,16 @@ func init() {
 	proto.RegisterEnum("fairbind.v1.Outcome", Outcome_name, Outcome_value)
 	proto.RegisterType((*Fact)(nil), "fairbind.v1.Fact")
 	proto.RegisterType((*Verdict)(nil), "fairbind.v1.Verdict")
+	proto.RegisterType((*Period)(nil), "fairbind.v1.Period")
+	proto.RegisterType((*Shortfall)(nil), "fairbind.v1.Shortfall")
+	proto.RegisterType((*Level)(nil), "fairbind.v1.Level")
+	proto.RegisterType((*Levels)(nil), "fairbind.v1.Levels")
+	proto.RegisterType((*Metering)(nil), "fairbind.v1.Metering")
 	proto.RegisterType((*Holder)(nil), "fairbind.v1.Holder")
 	proto.RegisterType((*Reservation)(nil), "fairbind.v1.Reservation")
 	proto.RegisterType((*Settlement)(nil), "fairbind.v1.Settlement")
+	proto.RegisterType((*Bill)(nil), "fairbind.v1.Bill")
+	proto.RegisterType((*Gateways)(nil), "fairbind.v1.Gateways")
 	proto.RegisterType((*Claim)(nil), "fairbind.v1.Claim")
 	proto.RegisterType((*Lapse)(nil), "fairbind.v1.Lapse")
 	proto.RegisterType((*Governance)(nil), "fairbind.v1.Governance")
@@ -927,78 +1473,103 @@ func init() {
 func init() { proto.RegisterFile("fairbind/v1/fact.proto", fileDescriptor_1f43a66c0c705e43) }
 
 var fileDescriptor_1f43a66c0c705e43 = []byte{
-	// 1129 bytes of a gzipped FileDescriptorProto
-	0x1f, 0x8b, 0x08, 0x00, 0x00, 0x00, 0x00, 0x00, 0x02, 0xff, 0xac, 0x56, 0x4f, 0x6f, 0xe3, 0x44,
-	0x14, 0x8f, 0x1b, 0x27, 0xd9, 0xbc, 0xa4, 0x5d, 0xef, 0xb4, 0xdb, 0xf5, 0x56, 0x10, 0xaa, 0x48,
-	0x88, 0x6a, 0x91, 0xd2, 0xdd, 0x22, 0x81, 0x56, 0x70, 0x71, 0xe3, 0x69, 0x63, 0x48, 0x9c, 0x6a,
-	0x9c, 0x74, 0xff, 0x5c, 0x22, 0xd7, 0x9e, 0x26, 0x86, 0xd8, 0x0e, 0xb6, 0x13, 0xca, 0x91, 0x4f,
-	0x00, 0x5f, 0x87, 0x6f, 0xc0, 0x71, 0x25, 0x2e, 0x1c, 0x51, 0x7b, 0xe0, 0xc0, 0x97, 0x40, 0x33,
-	0xb6, 0x93, 0x49, 0x15, 0x24, 0x40, 0xdc, 0xe6, 0xbd, 0xf7, 0x7b, 0xf3, 0x7e, 0xf3, 0x7e, 0xef,
-	0x39, 0x81, 0xfd, 0x6b, 0xdb, 0x8b, 0xae, 0xbc, 0xc0, 0x3d, 0x5e, 0xbc, 0x38, 0xbe, 0xb6, 0x9d,
-	0xa4, 0x35, 0x8b, 0xc2, 0x24, 0x44, 0xb5, 0xdc, 0xdf, 0x5a, 0xbc, 0x38, 0x78, 0x2a, 0x82, 0x9c,
-	0xd0, 0xf7, 0xed, 0xc0, 0x4d, 0x71, 0xcd, 0x3f, 0x8b, 0x20, 0x9f, 0xd9, 0x4e, 0x82, 0xf6, 0xa1,
-	0x3c, 0xa1, 0xde, 0x78, 0x92, 0xa8, 0xd2, 0xa1, 0x74, 0x54, 0x24, 0x99, 0x85, 0x9e, 0x40, 0x25,
-	0xf1, 0x7c, 0x3a, 0xf2, 0x63, 0x75, 0x2b, 0x0d, 0x30, 0xb3, 0x17, 0xa3, 0x1d, 0xd8, 0x4a, 0x6e,
-	0xd4, 0xe2, 0xa1, 0x74, 0x54, 0x27, 0x5b, 0xc9, 0x0d, 0x7a, 0x0e, 0x95, 0x05, 0x8d, 0x5c, 0xcf,
-	0x49, 0x54, 0xf9, 0x50, 0x3a, 0xaa, 0x9d, 0xec, 0xb5, 0x04, 0x0e, 0xad, 0xcb, 0x34, 0xd6, 0x29,
-	0x90, 0x1c, 0x86, 0xbe, 0x80, 0x5a, 0x44, 0x63, 0x1a, 0x2d, 0xec, 0xc4, 0x0b, 0x03, 0xb5, 0xc4,
-	0xb3, 0xd4, 0xb5, 0x2c, 0xb2, 0x8a, 0x77, 0x0a, 0x44, 0x84, 0xa3, 0x97, 0x00, 0x31, 0x4d, 0x92,
-	0x29, 0xf5, 0x69, 0x90, 0xa8, 0x65, 0x9e, 0xfc, 0x64, 0x2d, 0xd9, 0x5a, 0x86, 0x3b, 0x05, 0x22,
-	0x80, 0xd1, 0x33, 0x28, 0x39, 0x53, 0xdb, 0xf3, 0xd5, 0x0a, 0xcf, 0x42, 0x6b, 0x59, 0x6d, 0x16,
-	0xe9, 0x14, 0x48, 0x0a, 0x61, 0x58, 0x3a, 0x0b, 0x9d, 0x89, 0xfa, 0x60, 0x03, 0x16, 0xb3, 0x08,
-	0xc3, 0x72, 0x08, 0xc3, 0x4e, 0xed, 0x59, 0x4c, 0xd5, 0xea, 0x06, 0x6c, 0x97, 0x45, 0x18, 0x96,
-	0x43, 0x18, 0xfd, 0x71, 0xb8, 0xa0, 0x51, 0x60, 0x07, 0x0e, 0x55, 0x61, 0x03, 0xfd, 0xf3, 0x65,
-	0x98, 0xd1, 0x5f, 0x81, 0x59, 0xa7, 0x9d, 0x89, 0x1d, 0x25, 0x34, 0x52, 0x6b, 0x1b, 0x3a, 0xdd,
-	0x4e, 0x63, 0xac, 0xd3, 0x19, 0xec, 0xb4, 0x0c, 0xf2, 0x37, 0x5e, 0xe0, 0x36, 0x7b, 0x50, 0xc9,
-	0x74, 0x40, 0x2d, 0xa8, 0x84, 0xf3, 0xc4, 0x09, 0x7d, 0xca, 0x05, 0xdf, 0xb9, 0x77, 0x49, 0x3f,
-	0x8d, 0x91, 0x1c, 0x84, 0x10, 0xc8, 0x6c, 0xbc, 0xf8, 0x10, 0x54, 0x09, 0x3f, 0x37, 0xbf, 0x86,
-	0x72, 0x27, 0x9c, 0xba, 0x34, 0x62, 0xd3, 0x33, 0x0b, 0xa7, 0x9e, 0xf3, 0x3d, 0xbf, 0xac, 0x4a,
-	0x32, 0x0b, 0x1d, 0xc0, 0x83, 0x88, 0xc6, 0xe1, 0x3c, 0x72, 0x28, 0xcf, 0xac, 0x93, 0xa5, 0x8d,
-	0xf6, 0xa0, 0x64, 0x8f, 0x99, 0x76, 0xe9, 0x0c, 0xa5, 0x06, 0xbb, 0xc9, 0x76, 0xf8, 0x3c, 0xc8,
-	0xdc, 0x9d, 0x59, 0xcd, 0x9f, 0x25, 0xa8, 0x09, 0xd3, 0x80, 0x3e, 0x86, 0xf2, 0x84, 0xd7, 0xe6,
-	0x15, 0x6b, 0x27, 0xbb, 0x6b, 0xf4, 0x53, 0x5a, 0x24, 0x83, 0xb0, 0x52, 0xa9, 0x88, 0x8c, 0x83,
-	0x9c, 0xcb, 0xc5, 0x4a, 0xf9, 0xe1, 0x3c, 0x63, 0x20, 0x93, 0xcc, 0x42, 0x1f, 0x40, 0xcd, 0xa5,
-	0xb6, 0x3b, 0xf5, 0x02, 0x3e, 0xf6, 0x32, 0x1f, 0x7b, 0xc8, 0x5d, 0xbd, 0x98, 0xbd, 0x2a, 0xa6,
-	0xdf, 0xce, 0x29, 0x53, 0xae, 0xc4, 0x53, 0x97, 0x36, 0xef, 0x93, 0x17, 0xf9, 0x7c, 0x20, 0x65,
-	0xc2, 0xcf, 0xcd, 0x3f, 0x24, 0x80, 0xd5, 0x30, 0xfe, 0x3b, 0xea, 0x87, 0xeb, 0x4b, 0x92, 0x36,
-	0x71, 0x6d, 0x11, 0x04, 0x25, 0x8b, 0xff, 0x44, 0xc9, 0xd5, 0xb3, 0xe5, 0xb5, 0x67, 0xab, 0x50,
-	0x61, 0x39, 0x5e, 0x30, 0xe6, 0x8f, 0xaa, 0x93, 0xdc, 0xdc, 0xf4, 0x26, 0xd6, 0xd2, 0xf0, 0xbb,
-	0x80, 0x46, 0x7c, 0x87, 0xea, 0x24, 0x35, 0x9a, 0x5f, 0x42, 0x89, 0xef, 0xcf, 0xff, 0x20, 0x4f,
-	0x33, 0x82, 0x12, 0xdf, 0x99, 0xff, 0x34, 0x5c, 0xef, 0x03, 0x24, 0x93, 0x28, 0x9c, 0x8f, 0x27,
-	0x4c, 0xc2, 0x22, 0x97, 0xb0, 0x9a, 0x79, 0x7a, 0xf1, 0xdf, 0xf5, 0xa0, 0xf9, 0xc3, 0x16, 0xc0,
-	0x6a, 0xef, 0xd6, 0x84, 0x96, 0xee, 0x09, 0xfd, 0x29, 0xc0, 0xc2, 0x9e, 0x7a, 0xae, 0x9d, 0x84,
-	0x11, 0xfb, 0x36, 0x16, 0x8f, 0x6a, 0x27, 0xfb, 0xeb, 0x9f, 0xbc, 0x3c, 0x4c, 0x04, 0x24, 0xfa,
-	0x0c, 0x20, 0xa2, 0x63, 0x2f, 0x4e, 0x22, 0x3b, 0x4a, 0x99, 0xdd, 0x5f, 0x7c, 0xb2, 0x0c, 0x13,
-	0x01, 0xca, 0x39, 0xbb, 0xbe, 0x17, 0xb0, 0x89, 0x2c, 0xf2, 0xcd, 0xe0, 0x16, 0xfa, 0x08, 0x1e,
-	0xf2, 0xd3, 0x28, 0x99, 0x44, 0x34, 0x66, 0x2d, 0xe5, 0xfa, 0x6d, 0x93, 0x1d, 0xee, 0x1e, 0xe4,
-	0x5e, 0xf4, 0x21, 0xec, 0xf8, 0xf6, 0xcd, 0x48, 0x60, 0x5d, 0xe6, 0xb8, 0x6d, 0xdf, 0xbe, 0x59,
-	0x72, 0x8d, 0x9b, 0xbf, 0x4a, 0x50, 0xc9, 0xbe, 0x21, 0xac, 0x66, 0x30, 0xf7, 0xaf, 0x32, 0x19,
-	0x65, 0x92, 0x59, 0xac, 0x31, 0xfc, 0xf7, 0xc3, 0x09, 0xa7, 0xbc, 0xf5, 0xdb, 0x64, 0x69, 0x33,
-	0x35, 0x63, 0x8f, 0x75, 0x2c, 0xed, 0x7a, 0x6a, 0xb0, 0x29, 0x9d, 0xcf, 0xc6, 0x91, 0xed, 0xd2,
-	0x8d, 0x3f, 0x0f, 0xc3, 0x34, 0x46, 0x72, 0x10, 0x7a, 0x0e, 0xa5, 0xc0, 0xf6, 0x69, 0xac, 0x96,
-	0x78, 0x67, 0x0f, 0x36, 0x77, 0xd6, 0xb4, 0x7d, 0x4a, 0x52, 0x20, 0x7a, 0x0f, 0xaa, 0xf1, 0x3c,
-	0x9e, 0xd1, 0xc0, 0xa5, 0xae, 0x5a, 0x3e, 0x2c, 0x1e, 0x55, 0xc9, 0xca, 0xf1, 0xec, 0x47, 0x19,
-	0x2a, 0xd9, 0x2a, 0xa0, 0x5d, 0x78, 0xd8, 0x1f, 0x0e, 0xda, 0xfd, 0x1e, 0x1e, 0x0d, 0xcd, 0xaf,
-	0xcc, 0xfe, 0x2b, 0x53, 0x29, 0xa0, 0xc7, 0xf0, 0x28, 0x77, 0xf6, 0xb4, 0xee, 0x59, 0x9f, 0xf4,
-	0xb0, 0xae, 0x48, 0xe8, 0x29, 0x3c, 0xce, 0xdd, 0xa7, 0x9a, 0x3e, 0xb2, 0x8c, 0x73, 0x53, 0x1b,
-	0x0c, 0x09, 0x56, 0xb6, 0xc4, 0x0c, 0x7d, 0x78, 0xd1, 0x35, 0xda, 0xda, 0x00, 0x2b, 0x45, 0xa4,
-	0xc2, 0xde, 0xea, 0x76, 0x6d, 0x38, 0xe8, 0xf4, 0x89, 0xf1, 0x16, 0xeb, 0x8a, 0x8c, 0xf6, 0x40,
-	0xc9, 0x23, 0xed, 0xbe, 0x79, 0xd6, 0x35, 0xda, 0x03, 0x05, 0xc4, 0x0a, 0xd6, 0x40, 0xeb, 0xe2,
-	0xd1, 0x2b, 0x63, 0x60, 0x62, 0xcb, 0x52, 0x6a, 0xe8, 0x09, 0xec, 0x8a, 0xc5, 0xf3, 0x40, 0x1d,
-	0x1d, 0xc0, 0x7e, 0x1e, 0x30, 0xfb, 0x23, 0x82, 0x2d, 0x4c, 0x2e, 0xb5, 0x81, 0xd1, 0x37, 0x95,
-	0x6d, 0xb1, 0xbe, 0xd6, 0x25, 0x58, 0xd3, 0xdf, 0x8c, 0x86, 0x16, 0xd6, 0x95, 0x1d, 0x91, 0x30,
-	0x7e, 0xdd, 0xd1, 0x86, 0xd6, 0x00, 0xeb, 0xca, 0x43, 0xb1, 0x1d, 0xf8, 0xf5, 0x85, 0x41, 0xb0,
-	0xae, 0x28, 0x48, 0x81, 0xfa, 0xb2, 0xf4, 0xd0, 0x7a, 0xa3, 0x3c, 0x12, 0xc9, 0x18, 0x84, 0xe0,
-	0xcb, 0x7e, 0x5b, 0x3b, 0xed, 0x62, 0x05, 0x89, 0x64, 0x0c, 0xf3, 0x52, 0xeb, 0x1a, 0xfa, 0xa8,
-	0xdd, 0xd1, 0xcc, 0x73, 0xac, 0xec, 0x8a, 0x8f, 0x33, 0x31, 0xd6, 0xad, 0xd1, 0xf0, 0xe2, 0x9c,
-	0x68, 0x3a, 0x56, 0xf6, 0xc4, 0x6e, 0xa4, 0x0f, 0xc0, 0xba, 0xe2, 0x8a, 0x75, 0x39, 0xeb, 0x35,
-	0xb5, 0xda, 0x5d, 0xcd, 0x60, 0xb2, 0x5c, 0xaf, 0x27, 0x77, 0xb1, 0xc6, 0xa0, 0x63, 0xf1, 0x81,
-	0x17, 0xc3, 0xd3, 0xae, 0x61, 0x75, 0xb0, 0xae, 0x4c, 0x44, 0xf0, 0x79, 0xff, 0x12, 0x13, 0x13,
-	0xeb, 0x8a, 0x77, 0x6a, 0xfd, 0x72, 0xdb, 0x90, 0xde, 0xdd, 0x36, 0xa4, 0xdf, 0x6f, 0x1b, 0xd2,
-	0x4f, 0x77, 0x8d, 0xc2, 0xbb, 0xbb, 0x46, 0xe1, 0xb7, 0xbb, 0x46, 0xe1, 0xed, 0xcb, 0xb1, 0x97,
-	0x4c, 0xe6, 0x57, 0x2d, 0x27, 0xf4, 0x8f, 0x97, 0x7f, 0x9d, 0x96, 0x07, 0x3e, 0xe8, 0xc7, 0xc2,
-	0x5f, 0xaa, 0xcf, 0xf3, 0xf3, 0xe2, 0xc5, 0x55, 0x99, 0x47, 0x3f, 0xf9, 0x2b, 0x00, 0x00, 0xff,
-	0xff, 0x13, 0x36, 0xe0, 0x0d, 0x98, 0x09, 0x00, 0x00,
+	// 1522 bytes of a gzipped FileDescriptorProto
+	0x1f, 0x8b, 0x08, 0x00, 0x00, 0x00, 0x00, 0x00, 0x02, 0xff, 0xac, 0x57, 0x4b, 0x6f, 0xdb, 0xc6,
+	0x13, 0xd7, 0x83, 0xd4, 0x63, 0x64, 0x3b, 0xf4, 0x5a, 0xb6, 0x19, 0xe3, 0x1f, 0xff, 0x0d, 0x01,
+	0x45, 0x8c, 0x14, 0xb0, 0x63, 0xa7, 0x68, 0x91, 0xb6, 0x17, 0x5a, 0x64, 0x2c, 0xb5, 0x7a, 0x18,
+	0x2b, 0xc9, 0x79, 0x5c, 0x04, 0x9a, 0x5c, 0x4b, 0x4c, 0xf8, 0x50, 0xc9, 0x95, 0xe2, 0x5c, 0x0a,
+	0x14, 0xfd, 0x02, 0xbd, 0xf6, 0xd4, 0x4b, 0xbf, 0x4b, 0xd3, 0x5b, 0x80, 0x5e, 0x7a, 0x2c, 0x92,
+	0x2f, 0x52, 0xec, 0x92, 0x94, 0x48, 0x47, 0x41, 0x92, 0x22, 0xb7, 0x9d, 0x9d, 0xdf, 0xec, 0xcc,
+	0xfc, 0x66, 0x76, 0x96, 0x84, 0xad, 0x4b, 0xdd, 0xf2, 0x2f, 0x2c, 0xd7, 0x3c, 0x9c, 0x1d, 0x1d,
+	0x5e, 0xea, 0x06, 0x3d, 0x98, 0xf8, 0x1e, 0xf5, 0x50, 0x25, 0xde, 0x3f, 0x98, 0x1d, 0xed, 0xdc,
+	0x4c, 0x82, 0x0c, 0xcf, 0x71, 0x74, 0xd7, 0x0c, 0x71, 0xb5, 0x3f, 0x05, 0x10, 0x1e, 0xe8, 0x06,
+	0x45, 0x5b, 0x50, 0x18, 0x13, 0x6b, 0x34, 0xa6, 0x72, 0x76, 0x2f, 0xbb, 0x9f, 0xc7, 0x91, 0x84,
+	0xb6, 0xa1, 0x48, 0x2d, 0x87, 0x0c, 0x9d, 0x40, 0xce, 0x85, 0x0a, 0x26, 0xb6, 0x03, 0xb4, 0x06,
+	0x39, 0x7a, 0x25, 0xe7, 0xf7, 0xb2, 0xfb, 0x2b, 0x38, 0x47, 0xaf, 0xd0, 0x5d, 0x28, 0xce, 0x88,
+	0x6f, 0x5a, 0x06, 0x95, 0x85, 0xbd, 0xec, 0x7e, 0xe5, 0xb8, 0x7a, 0x90, 0x88, 0xe1, 0xe0, 0x3c,
+	0xd4, 0x35, 0x32, 0x38, 0x86, 0xa1, 0x6f, 0xa1, 0xe2, 0x93, 0x80, 0xf8, 0x33, 0x9d, 0x5a, 0x9e,
+	0x2b, 0x8b, 0xdc, 0x4a, 0x4e, 0x59, 0xe1, 0x85, 0xbe, 0x91, 0xc1, 0x49, 0x38, 0xba, 0x0f, 0x10,
+	0x10, 0x4a, 0x6d, 0xe2, 0x10, 0x97, 0xca, 0x05, 0x6e, 0xbc, 0x9d, 0x32, 0xee, 0xcd, 0xd5, 0x8d,
+	0x0c, 0x4e, 0x80, 0xd1, 0x1d, 0x10, 0x0d, 0x5b, 0xb7, 0x1c, 0xb9, 0xc8, 0xad, 0x50, 0xca, 0xaa,
+	0xce, 0x34, 0x8d, 0x0c, 0x0e, 0x21, 0x0c, 0x4b, 0x26, 0x9e, 0x31, 0x96, 0x4b, 0x4b, 0xb0, 0x1a,
+	0xd3, 0x30, 0x2c, 0x87, 0x30, 0xac, 0xad, 0x4f, 0x02, 0x22, 0x97, 0x97, 0x60, 0x5b, 0x4c, 0xc3,
+	0xb0, 0x1c, 0xc2, 0xc2, 0x1f, 0x79, 0x33, 0xe2, 0xbb, 0xba, 0x6b, 0x10, 0x19, 0x96, 0x84, 0x7f,
+	0x3a, 0x57, 0xb3, 0xf0, 0x17, 0x60, 0xc6, 0xb4, 0x31, 0xd6, 0x7d, 0x4a, 0x7c, 0xb9, 0xb2, 0x84,
+	0xe9, 0x7a, 0xa8, 0x63, 0x4c, 0x47, 0x30, 0x74, 0x0f, 0x4a, 0x23, 0x9d, 0x92, 0xe7, 0xfa, 0x8b,
+	0x40, 0x5e, 0xe1, 0x26, 0x9b, 0x69, 0x57, 0x91, 0xb2, 0x91, 0xc1, 0x73, 0x20, 0xba, 0x0d, 0xc2,
+	0x85, 0x65, 0xdb, 0xf2, 0x2a, 0x37, 0x58, 0x4f, 0x19, 0x9c, 0x58, 0xb6, 0xdd, 0xc8, 0x60, 0x0e,
+	0x38, 0x29, 0x80, 0xf0, 0xcc, 0x72, 0xcd, 0xda, 0xcf, 0x59, 0x28, 0x46, 0x65, 0x46, 0x07, 0x50,
+	0xf4, 0xa6, 0xd4, 0xf0, 0x1c, 0xc2, 0xfb, 0x69, 0xed, 0x5a, 0x8c, 0xdd, 0x50, 0x87, 0x63, 0x10,
+	0x42, 0x20, 0xb0, 0xee, 0xe5, 0x3d, 0x56, 0xc6, 0x7c, 0x8d, 0xbe, 0x80, 0x72, 0x30, 0xf6, 0x7c,
+	0x7a, 0xa9, 0xdb, 0x36, 0x6f, 0xb4, 0xca, 0xf1, 0x56, 0xba, 0xc0, 0xb1, 0x16, 0x2f, 0x80, 0xb5,
+	0xaf, 0xa1, 0x70, 0x46, 0x7c, 0xcb, 0x33, 0xd1, 0x4d, 0x28, 0x05, 0x54, 0xf7, 0x29, 0xeb, 0xdd,
+	0xb0, 0xa9, 0x8b, 0x5c, 0x6e, 0x07, 0x68, 0x13, 0x0a, 0xc4, 0x35, 0x17, 0x4d, 0x2d, 0x12, 0xd7,
+	0x6c, 0x07, 0xb5, 0x1f, 0xa1, 0x3c, 0x3f, 0x13, 0x55, 0x41, 0xb4, 0xc9, 0x8c, 0xd8, 0xdc, 0x76,
+	0x15, 0x87, 0x02, 0xfa, 0x1c, 0x0a, 0x13, 0x7e, 0x3c, 0xb7, 0xac, 0x1c, 0x6f, 0xa4, 0x22, 0x0a,
+	0x3d, 0xe3, 0x08, 0xc2, 0x8e, 0xa0, 0xfa, 0x33, 0xe2, 0xf2, 0xe8, 0x05, 0x1c, 0x0a, 0x48, 0x86,
+	0xe2, 0x84, 0xb8, 0xa6, 0xe5, 0x8e, 0xf8, 0x4d, 0x11, 0x70, 0x2c, 0xd6, 0x28, 0x88, 0x2d, 0xee,
+	0x65, 0x07, 0x4a, 0x3e, 0x09, 0xbc, 0xa9, 0x6f, 0x84, 0xfc, 0xad, 0xe0, 0xb9, 0x8c, 0x6a, 0x90,
+	0x9f, 0x10, 0x9f, 0xbb, 0x5f, 0x3b, 0x96, 0xae, 0xbb, 0xc7, 0x4c, 0x99, 0x88, 0x32, 0xff, 0xde,
+	0x28, 0x6b, 0x3d, 0x28, 0x70, 0xaf, 0x01, 0xba, 0x03, 0x05, 0x9e, 0x25, 0xe3, 0x2b, 0xff, 0x76,
+	0x07, 0x33, 0x15, 0x8e, 0x10, 0xe8, 0x16, 0xc0, 0x94, 0x1a, 0x43, 0xef, 0xf2, 0x32, 0x20, 0x61,
+	0xdd, 0xd6, 0x71, 0x79, 0x4a, 0x8d, 0x2e, 0xdf, 0xa8, 0x3d, 0x85, 0x52, 0x9b, 0x50, 0xe2, 0x5b,
+	0xee, 0x08, 0xed, 0x83, 0xe8, 0xb0, 0x35, 0x4f, 0xe5, 0xfa, 0xa9, 0x1c, 0x85, 0x43, 0x00, 0x2f,
+	0x99, 0xe5, 0x1a, 0x89, 0x71, 0x53, 0xe4, 0x72, 0x3b, 0x60, 0x2a, 0xcf, 0x25, 0xc3, 0x60, 0xec,
+	0x51, 0x9e, 0x54, 0x09, 0x17, 0x3d, 0x97, 0xf4, 0xc6, 0x1e, 0xf3, 0x55, 0x68, 0x78, 0xb6, 0x49,
+	0x7c, 0x36, 0xc5, 0x26, 0x9e, 0x6d, 0x19, 0x2f, 0xb8, 0xab, 0x32, 0x8e, 0xa4, 0x14, 0x9f, 0xb9,
+	0x6b, 0x7c, 0x56, 0x41, 0xd4, 0x47, 0x6c, 0x86, 0x84, 0xb3, 0x2c, 0x14, 0xd8, 0x49, 0xba, 0xc1,
+	0xe7, 0x92, 0xc0, 0xb7, 0x23, 0xa9, 0xf6, 0x6b, 0x0e, 0x2a, 0x89, 0xa9, 0xc4, 0x98, 0x1e, 0x73,
+	0xdf, 0x51, 0x72, 0x69, 0xa6, 0xc3, 0xb0, 0x70, 0x04, 0x61, 0xae, 0xc2, 0x61, 0x92, 0x0b, 0xfb,
+	0x21, 0x1c, 0x1b, 0xcc, 0x95, 0xe3, 0x4d, 0xa3, 0x08, 0x04, 0x1c, 0x49, 0xe8, 0xff, 0x50, 0x31,
+	0x89, 0x6e, 0xda, 0x96, 0xcb, 0xf9, 0x10, 0x38, 0x1f, 0x10, 0x6f, 0xb5, 0x03, 0x96, 0x55, 0x40,
+	0x7e, 0x98, 0x12, 0x36, 0x41, 0x44, 0x6e, 0x3a, 0x97, 0xf9, 0x85, 0xb2, 0x7c, 0x87, 0x0f, 0x46,
+	0x01, 0xf3, 0x35, 0x8b, 0x35, 0x2a, 0x6f, 0x71, 0x49, 0xac, 0x61, 0x0f, 0xcc, 0xeb, 0x7b, 0x04,
+	0x25, 0x27, 0x2a, 0x60, 0x34, 0xfb, 0x36, 0xdf, 0xae, 0x9b, 0xe5, 0x8e, 0xf0, 0x1c, 0x56, 0xfb,
+	0x23, 0x07, 0xb0, 0x18, 0xba, 0x1f, 0x47, 0xcd, 0x5e, 0xfa, 0x31, 0x08, 0x8b, 0x94, 0x1a, 0xf8,
+	0x89, 0x91, 0x92, 0xff, 0x90, 0x91, 0xb2, 0xa0, 0x55, 0x48, 0xd1, 0x2a, 0x43, 0x91, 0xd9, 0xb0,
+	0xbc, 0x44, 0xee, 0x25, 0x16, 0x97, 0x72, 0x56, 0x05, 0xd1, 0x7b, 0xee, 0x12, 0x9f, 0x53, 0xb6,
+	0x82, 0x43, 0x21, 0xc1, 0x64, 0xe9, 0xe3, 0x98, 0x2c, 0x7f, 0x18, 0x93, 0x2f, 0xb3, 0x20, 0xb0,
+	0x19, 0xfb, 0xa9, 0x39, 0x94, 0xa1, 0x18, 0xcd, 0xf7, 0xa8, 0xdb, 0x63, 0xf1, 0x9d, 0x6c, 0x21,
+	0x10, 0x0c, 0x2f, 0xa0, 0x51, 0x7f, 0xf1, 0x75, 0x22, 0xfb, 0xc2, 0x7b, 0xb3, 0xaf, 0xb5, 0xa0,
+	0x14, 0x3f, 0x2f, 0xef, 0xbc, 0x9e, 0xcb, 0xef, 0x05, 0x02, 0xe1, 0x19, 0x79, 0x11, 0xc8, 0xf9,
+	0xbd, 0xfc, 0xfe, 0x0a, 0xe6, 0xeb, 0xda, 0x77, 0x20, 0xf2, 0x07, 0xfa, 0x13, 0xdc, 0xbb, 0xda,
+	0x6f, 0x59, 0x10, 0xf9, 0xab, 0xfc, 0x9f, 0xc6, 0xc6, 0x2d, 0x00, 0x3a, 0xf6, 0xbd, 0xe9, 0x68,
+	0xcc, 0x2e, 0x67, 0x9e, 0x5f, 0xce, 0x72, 0xb4, 0xd3, 0x0e, 0xde, 0xc9, 0xe7, 0x62, 0x32, 0x8b,
+	0xef, 0x9f, 0xcc, 0x3f, 0xe5, 0x00, 0x16, 0x9f, 0x01, 0xa9, 0xfb, 0x9e, 0xbd, 0x76, 0xdf, 0xbf,
+	0x04, 0x98, 0xe9, 0xb6, 0x65, 0xea, 0xd4, 0xf3, 0xd9, 0xec, 0xcc, 0xbf, 0xf5, 0x5a, 0x9e, 0xc7,
+	0x6a, 0x9c, 0x40, 0xa2, 0xaf, 0x00, 0x7c, 0x32, 0xb2, 0x02, 0xea, 0xeb, 0x7e, 0x10, 0xbd, 0x16,
+	0xdb, 0xd7, 0xbe, 0xc1, 0x62, 0x35, 0x4e, 0x40, 0x79, 0x82, 0xa6, 0x63, 0xb9, 0x6c, 0x30, 0xe5,
+	0xf9, 0x80, 0xe4, 0x12, 0xba, 0x0d, 0x37, 0xf8, 0x6a, 0x48, 0xc7, 0x3e, 0x09, 0x58, 0x01, 0x78,
+	0xa6, 0xab, 0x78, 0x8d, 0x6f, 0xf7, 0xe3, 0x5d, 0xf4, 0x19, 0xac, 0x39, 0xfa, 0xd5, 0x30, 0x11,
+	0x75, 0x81, 0xe3, 0x56, 0x1d, 0xfd, 0x6a, 0x1e, 0x6b, 0x50, 0xfb, 0x2b, 0x0b, 0xc5, 0xe8, 0x93,
+	0x86, 0xf9, 0x74, 0xa7, 0xce, 0x45, 0x54, 0x74, 0x01, 0x47, 0x12, 0x23, 0x86, 0x7f, 0xce, 0x1a,
+	0x9e, 0xcd, 0xeb, 0xb4, 0x8a, 0xe7, 0x32, 0xab, 0x3d, 0x7f, 0x42, 0xa2, 0x12, 0x85, 0x02, 0x1b,
+	0x26, 0xd3, 0xc9, 0xc8, 0xd7, 0x4d, 0xb2, 0xf4, 0x6b, 0x75, 0x10, 0xea, 0x70, 0x0c, 0x42, 0x77,
+	0x41, 0x74, 0x75, 0x87, 0x04, 0xb2, 0xc8, 0x99, 0xdd, 0x59, 0xce, 0x6c, 0x47, 0x77, 0x08, 0x0e,
+	0x81, 0xe8, 0x7f, 0x50, 0x0e, 0xa6, 0x01, 0x7b, 0xd9, 0x89, 0x29, 0x17, 0xf6, 0xf2, 0xfb, 0x65,
+	0xbc, 0xd8, 0xb8, 0xf3, 0xbb, 0x00, 0xc5, 0x68, 0x62, 0xa1, 0x0d, 0xb8, 0xd1, 0x1d, 0xf4, 0xeb,
+	0xdd, 0xb6, 0x36, 0x1c, 0x74, 0xbe, 0xef, 0x74, 0x1f, 0x76, 0xa4, 0x0c, 0xda, 0x84, 0xf5, 0x78,
+	0xb3, 0xad, 0xb4, 0x1e, 0x74, 0x71, 0x5b, 0x53, 0xa5, 0x2c, 0xba, 0x09, 0x9b, 0xf1, 0xf6, 0x89,
+	0xa2, 0x0e, 0x7b, 0xcd, 0xd3, 0x8e, 0xd2, 0x1f, 0x60, 0x4d, 0xca, 0x25, 0x2d, 0xd4, 0xc1, 0x59,
+	0xab, 0x59, 0x57, 0xfa, 0x9a, 0x94, 0x47, 0x32, 0x54, 0x17, 0xa7, 0x2b, 0x83, 0x7e, 0xa3, 0x8b,
+	0x9b, 0x4f, 0x34, 0x55, 0x12, 0x50, 0x15, 0xa4, 0x58, 0x53, 0xef, 0x76, 0x1e, 0xb4, 0x9a, 0xf5,
+	0xbe, 0x04, 0x49, 0x0f, 0xbd, 0xbe, 0xd2, 0xd2, 0x86, 0x0f, 0x9b, 0xfd, 0x8e, 0xd6, 0xeb, 0x49,
+	0x15, 0xb4, 0x0d, 0x1b, 0x49, 0xe7, 0xb1, 0x62, 0x05, 0xed, 0xc0, 0x56, 0xac, 0xe8, 0x74, 0x87,
+	0x58, 0xeb, 0x69, 0xf8, 0x5c, 0xe9, 0x37, 0xbb, 0x1d, 0x69, 0x35, 0xe9, 0x5f, 0x69, 0x61, 0x4d,
+	0x51, 0x1f, 0x0f, 0x07, 0x3d, 0x4d, 0x95, 0xd6, 0x92, 0x01, 0x6b, 0x8f, 0x1a, 0xca, 0xa0, 0xd7,
+	0xd7, 0x54, 0xe9, 0x46, 0x92, 0x0e, 0xed, 0xd1, 0x59, 0x13, 0x6b, 0xaa, 0x24, 0x21, 0x09, 0x56,
+	0xe6, 0xae, 0x07, 0xbd, 0xc7, 0xd2, 0x7a, 0x32, 0x98, 0x26, 0xc6, 0xda, 0x79, 0xb7, 0xae, 0x9c,
+	0xb4, 0x34, 0x09, 0x25, 0x83, 0x69, 0x76, 0xce, 0x95, 0x56, 0x53, 0x1d, 0xd6, 0x1b, 0x4a, 0xe7,
+	0x54, 0x93, 0x36, 0x92, 0xc9, 0x75, 0x34, 0x4d, 0xed, 0x0d, 0x07, 0x67, 0xa7, 0x58, 0x51, 0x35,
+	0xa9, 0x9a, 0x64, 0x23, 0x4c, 0x40, 0x53, 0x25, 0x33, 0xe9, 0x97, 0x47, 0x9d, 0xaa, 0x56, 0xbd,
+	0xa5, 0x34, 0x59, 0x59, 0x2e, 0xd3, 0xc6, 0x2d, 0x4d, 0x61, 0xd0, 0x51, 0x32, 0xc1, 0xb3, 0xc1,
+	0x49, 0xab, 0xd9, 0x6b, 0x68, 0xaa, 0x34, 0x4e, 0x82, 0x4f, 0xbb, 0xe7, 0x1a, 0xee, 0x68, 0xaa,
+	0x64, 0xa5, 0xce, 0x6d, 0x28, 0xf8, 0x54, 0x53, 0xa5, 0xa7, 0x27, 0xbd, 0x97, 0xaf, 0x77, 0xb3,
+	0xaf, 0x5e, 0xef, 0x66, 0xff, 0x79, 0xbd, 0x9b, 0xfd, 0xe5, 0xcd, 0x6e, 0xe6, 0xd5, 0x9b, 0xdd,
+	0xcc, 0xdf, 0x6f, 0x76, 0x33, 0x4f, 0xee, 0x8f, 0x2c, 0x3a, 0x9e, 0x5e, 0x1c, 0x18, 0x9e, 0x73,
+	0x38, 0xff, 0xbd, 0x9b, 0x2f, 0x78, 0xf7, 0x1f, 0x26, 0x7e, 0xfb, 0xbe, 0x89, 0xd7, 0xb3, 0xa3,
+	0x8b, 0x02, 0xd7, 0xde, 0xfb, 0x37, 0x00, 0x00, 0xff, 0xff, 0x8a, 0x55, 0xec, 0xff, 0x3c, 0x0e,
+	0x00, 0x00,
 }
 
 func (m *Fact) Marshal() (dAtA []byte, err error) {
@@ -1218,6 +1789,48 @@ func (m *Fact_Charter) MarshalToSizedBuffer(dAtA []byte) (int, error) {
 	}
 	return len(dAtA) - i, nil
 }
+func (m *Fact_Gateways) MarshalTo(dAtA []byte) (int, error) {
+	size := m.Size()
+	return m.MarshalToSizedBuffer(dAtA[:size])
+}
+
+func (m *Fact_Gateways) MarshalToSizedBuffer(dAtA []byte) (int, error) {
+	i := len(dAtA)
+	if m.Gateways != nil {
+		{
+			size, err := m.Gateways.MarshalToSizedBuffer(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = encodeVarintFact(dAtA, i, uint64(size))
+		}
+		i--
+		dAtA[i] = 0x62
+	}
+	return len(dAtA) - i, nil
+}
+func (m *Fact_Bill) MarshalTo(dAtA []byte) (int, error) {
+	size := m.Size()
+	return m.MarshalToSizedBuffer(dAtA[:size])
+}
+
+func (m *Fact_Bill) MarshalToSizedBuffer(dAtA []byte) (int, error) {
+	i := len(dAtA)
+	if m.Bill != nil {
+		{
+			size, err := m.Bill.MarshalToSizedBuffer(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = encodeVarintFact(dAtA, i, uint64(size))
+		}
+		i--
+		dAtA[i] = 0x6a
+	}
+	return len(dAtA) - i, nil
+}
 func (m *Verdict) Marshal() (dAtA []byte, err error) {
 	size := m.Size()
 	dAtA = make([]byte, size)
@@ -1238,6 +1851,18 @@ func (m *Verdict) MarshalToSizedBuffer(dAtA []byte) (int, error) {
 	_ = i
 	var l int
 	_ = l
+	if m.Shortfall != nil {
+		{
+			size, err := m.Shortfall.MarshalToSizedBuffer(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = encodeVarintFact(dAtA, i, uint64(size))
+		}
+		i--
+		dAtA[i] = 0x1a
+	}
 	if len(m.Fact) > 0 {
 		i -= len(m.Fact)
 		copy(dAtA[i:], m.Fact)
@@ -1249,6 +1874,228 @@ func (m *Verdict) MarshalToSizedBuffer(dAtA []byte) (int, error) {
 		i = encodeVarintFact(dAtA, i, uint64(m.Outcome))
 		i--
 		dAtA[i] = 0x8
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *Period) Marshal() (dAtA []byte, err error) {
+	size := m.Size()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBuffer(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Period) MarshalTo(dAtA []byte) (int, error) {
+	size := m.Size()
+	return m.MarshalToSizedBuffer(dAtA[:size])
+}
+
+func (m *Period) MarshalToSizedBuffer(dAtA []byte) (int, error) {
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.EndMs != 0 {
+		i = encodeVarintFact(dAtA, i, uint64(m.EndMs))
+		i--
+		dAtA[i] = 0x10
+	}
+	if m.StartMs != 0 {
+		i = encodeVarintFact(dAtA, i, uint64(m.StartMs))
+		i--
+		dAtA[i] = 0x8
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *Shortfall) Marshal() (dAtA []byte, err error) {
+	size := m.Size()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBuffer(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Shortfall) MarshalTo(dAtA []byte) (int, error) {
+	size := m.Size()
+	return m.MarshalToSizedBuffer(dAtA[:size])
+}
+
+func (m *Shortfall) MarshalToSizedBuffer(dAtA []byte) (int, error) {
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.Pending != 0 {
+		i = encodeVarintFact(dAtA, i, uint64(m.Pending))
+		i--
+		dAtA[i] = 0x20
+	}
+	if m.Taken != 0 {
+		i = encodeVarintFact(dAtA, i, uint64(m.Taken))
+		i--
+		dAtA[i] = 0x18
+	}
+	if m.Period != nil {
+		{
+			size, err := m.Period.MarshalToSizedBuffer(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = encodeVarintFact(dAtA, i, uint64(size))
+		}
+		i--
+		dAtA[i] = 0x12
+	}
+	if m.Level != 0 {
+		i = encodeVarintFact(dAtA, i, uint64(m.Level))
+		i--
+		dAtA[i] = 0x8
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *Level) Marshal() (dAtA []byte, err error) {
+	size := m.Size()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBuffer(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Level) MarshalTo(dAtA []byte) (int, error) {
+	size := m.Size()
+	return m.MarshalToSizedBuffer(dAtA[:size])
+}
+
+func (m *Level) MarshalToSizedBuffer(dAtA []byte) (int, error) {
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.Period != nil {
+		{
+			size, err := m.Period.MarshalToSizedBuffer(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = encodeVarintFact(dAtA, i, uint64(size))
+		}
+		i--
+		dAtA[i] = 0x1a
+	}
+	if m.Per != 0 {
+		i = encodeVarintFact(dAtA, i, uint64(m.Per))
+		i--
+		dAtA[i] = 0x10
+	}
+	if len(m.Resource) > 0 {
+		i -= len(m.Resource)
+		copy(dAtA[i:], m.Resource)
+		i = encodeVarintFact(dAtA, i, uint64(len(m.Resource)))
+		i--
+		dAtA[i] = 0xa
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *Levels) Marshal() (dAtA []byte, err error) {
+	size := m.Size()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBuffer(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Levels) MarshalTo(dAtA []byte) (int, error) {
+	size := m.Size()
+	return m.MarshalToSizedBuffer(dAtA[:size])
+}
+
+func (m *Levels) MarshalToSizedBuffer(dAtA []byte) (int, error) {
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.UtcOffset != 0 {
+		i = encodeVarintFact(dAtA, i, uint64((uint32(m.UtcOffset)<<1)^uint32((m.UtcOffset>>31))))
+		i--
+		dAtA[i] = 0x10
+	}
+	if len(m.Levels) > 0 {
+		for iNdEx := len(m.Levels) - 1; iNdEx >= 0; iNdEx-- {
+			{
+				size, err := m.Levels[iNdEx].MarshalToSizedBuffer(dAtA[:i])
+				if err != nil {
+					return 0, err
+				}
+				i -= size
+				i = encodeVarintFact(dAtA, i, uint64(size))
+			}
+			i--
+			dAtA[i] = 0xa
+		}
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *Metering) Marshal() (dAtA []byte, err error) {
+	size := m.Size()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBuffer(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Metering) MarshalTo(dAtA []byte) (int, error) {
+	size := m.Size()
+	return m.MarshalToSizedBuffer(dAtA[:size])
+}
+
+func (m *Metering) MarshalToSizedBuffer(dAtA []byte) (int, error) {
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.OneShot {
+		i--
+		if m.OneShot {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x18
+	}
+	if m.SinceMs != 0 {
+		i = encodeVarintFact(dAtA, i, uint64(m.SinceMs))
+		i--
+		dAtA[i] = 0x10
+	}
+	if m.Meter != nil {
+		{
+			size, err := m.Meter.MarshalToSizedBuffer(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = encodeVarintFact(dAtA, i, uint64(size))
+		}
+		i--
+		dAtA[i] = 0xa
 	}
 	return len(dAtA) - i, nil
 }
@@ -1324,6 +2171,30 @@ func (m *Reservation) MarshalToSizedBuffer(dAtA []byte) (int, error) {
 	_ = i
 	var l int
 	_ = l
+	if m.Metering != nil {
+		{
+			size, err := m.Metering.MarshalToSizedBuffer(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = encodeVarintFact(dAtA, i, uint64(size))
+		}
+		i--
+		dAtA[i] = 0x42
+	}
+	if m.Levels != nil {
+		{
+			size, err := m.Levels.MarshalToSizedBuffer(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = encodeVarintFact(dAtA, i, uint64(size))
+		}
+		i--
+		dAtA[i] = 0x3a
+	}
 	if m.Firm != 0 {
 		i = encodeVarintFact(dAtA, i, uint64(m.Firm))
 		i--
@@ -1384,6 +2255,30 @@ func (m *Settlement) MarshalToSizedBuffer(dAtA []byte) (int, error) {
 	_ = i
 	var l int
 	_ = l
+	if m.Metering != nil {
+		{
+			size, err := m.Metering.MarshalToSizedBuffer(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = encodeVarintFact(dAtA, i, uint64(size))
+		}
+		i--
+		dAtA[i] = 0x4a
+	}
+	if m.Levels != nil {
+		{
+			size, err := m.Levels.MarshalToSizedBuffer(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = encodeVarintFact(dAtA, i, uint64(size))
+		}
+		i--
+		dAtA[i] = 0x42
+	}
 	if len(m.Owner) > 0 {
 		i -= len(m.Owner)
 		copy(dAtA[i:], m.Owner)
@@ -1429,6 +2324,121 @@ func (m *Settlement) MarshalToSizedBuffer(dAtA []byte) (int, error) {
 			i -= size
 			i = encodeVarintFact(dAtA, i, uint64(size))
 		}
+		i--
+		dAtA[i] = 0xa
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *Bill) Marshal() (dAtA []byte, err error) {
+	size := m.Size()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBuffer(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Bill) MarshalTo(dAtA []byte) (int, error) {
+	size := m.Size()
+	return m.MarshalToSizedBuffer(dAtA[:size])
+}
+
+func (m *Bill) MarshalToSizedBuffer(dAtA []byte) (int, error) {
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.Levels != nil {
+		{
+			size, err := m.Levels.MarshalToSizedBuffer(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = encodeVarintFact(dAtA, i, uint64(size))
+		}
+		i--
+		dAtA[i] = 0x32
+	}
+	if m.Cost != 0 {
+		i = encodeVarintFact(dAtA, i, uint64(m.Cost))
+		i--
+		dAtA[i] = 0x28
+	}
+	if m.Amount != 0 {
+		i = encodeVarintFact(dAtA, i, uint64(m.Amount))
+		i--
+		dAtA[i] = 0x20
+	}
+	if len(m.Gateway) > 0 {
+		i -= len(m.Gateway)
+		copy(dAtA[i:], m.Gateway)
+		i = encodeVarintFact(dAtA, i, uint64(len(m.Gateway)))
+		i--
+		dAtA[i] = 0x1a
+	}
+	if len(m.Reservation) > 0 {
+		i -= len(m.Reservation)
+		copy(dAtA[i:], m.Reservation)
+		i = encodeVarintFact(dAtA, i, uint64(len(m.Reservation)))
+		i--
+		dAtA[i] = 0x12
+	}
+	if m.Holder != nil {
+		{
+			size, err := m.Holder.MarshalToSizedBuffer(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = encodeVarintFact(dAtA, i, uint64(size))
+		}
+		i--
+		dAtA[i] = 0xa
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *Gateways) Marshal() (dAtA []byte, err error) {
+	size := m.Size()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBuffer(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Gateways) MarshalTo(dAtA []byte) (int, error) {
+	size := m.Size()
+	return m.MarshalToSizedBuffer(dAtA[:size])
+}
+
+func (m *Gateways) MarshalToSizedBuffer(dAtA []byte) (int, error) {
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if len(m.Keys) > 0 {
+		for iNdEx := len(m.Keys) - 1; iNdEx >= 0; iNdEx-- {
+			i -= len(m.Keys[iNdEx])
+			copy(dAtA[i:], m.Keys[iNdEx])
+			i = encodeVarintFact(dAtA, i, uint64(len(m.Keys[iNdEx])))
+			i--
+			dAtA[i] = 0x1a
+		}
+	}
+	if m.Epoch != 0 {
+		i = encodeVarintFact(dAtA, i, uint64(m.Epoch))
+		i--
+		dAtA[i] = 0x10
+	}
+	if len(m.Policy) > 0 {
+		i -= len(m.Policy)
+		copy(dAtA[i:], m.Policy)
+		i = encodeVarintFact(dAtA, i, uint64(len(m.Policy)))
 		i--
 		dAtA[i] = 0xa
 	}
@@ -1495,6 +2505,18 @@ func (m *Lapse) MarshalToSizedBuffer(dAtA []byte) (int, error) {
 	_ = i
 	var l int
 	_ = l
+	if m.Period != nil {
+		{
+			size, err := m.Period.MarshalToSizedBuffer(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = encodeVarintFact(dAtA, i, uint64(size))
+		}
+		i--
+		dAtA[i] = 0x2a
+	}
 	if m.Amount != 0 {
 		i = encodeVarintFact(dAtA, i, uint64(m.Amount))
 		i--
@@ -1797,6 +2819,30 @@ func (m *Fact_Charter) Size() (n int) {
 	}
 	return n
 }
+func (m *Fact_Gateways) Size() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	if m.Gateways != nil {
+		l = m.Gateways.Size()
+		n += 1 + l + sovFact(uint64(l))
+	}
+	return n
+}
+func (m *Fact_Bill) Size() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	if m.Bill != nil {
+		l = m.Bill.Size()
+		n += 1 + l + sovFact(uint64(l))
+	}
+	return n
+}
 func (m *Verdict) Size() (n int) {
 	if m == nil {
 		return 0
@@ -1809,6 +2855,104 @@ func (m *Verdict) Size() (n int) {
 	l = len(m.Fact)
 	if l > 0 {
 		n += 1 + l + sovFact(uint64(l))
+	}
+	if m.Shortfall != nil {
+		l = m.Shortfall.Size()
+		n += 1 + l + sovFact(uint64(l))
+	}
+	return n
+}
+
+func (m *Period) Size() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	if m.StartMs != 0 {
+		n += 1 + sovFact(uint64(m.StartMs))
+	}
+	if m.EndMs != 0 {
+		n += 1 + sovFact(uint64(m.EndMs))
+	}
+	return n
+}
+
+func (m *Shortfall) Size() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	if m.Level != 0 {
+		n += 1 + sovFact(uint64(m.Level))
+	}
+	if m.Period != nil {
+		l = m.Period.Size()
+		n += 1 + l + sovFact(uint64(l))
+	}
+	if m.Taken != 0 {
+		n += 1 + sovFact(uint64(m.Taken))
+	}
+	if m.Pending != 0 {
+		n += 1 + sovFact(uint64(m.Pending))
+	}
+	return n
+}
+
+func (m *Level) Size() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	l = len(m.Resource)
+	if l > 0 {
+		n += 1 + l + sovFact(uint64(l))
+	}
+	if m.Per != 0 {
+		n += 1 + sovFact(uint64(m.Per))
+	}
+	if m.Period != nil {
+		l = m.Period.Size()
+		n += 1 + l + sovFact(uint64(l))
+	}
+	return n
+}
+
+func (m *Levels) Size() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	if len(m.Levels) > 0 {
+		for _, e := range m.Levels {
+			l = e.Size()
+			n += 1 + l + sovFact(uint64(l))
+		}
+	}
+	if m.UtcOffset != 0 {
+		n += 1 + sozFact(uint64(m.UtcOffset))
+	}
+	return n
+}
+
+func (m *Metering) Size() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	if m.Meter != nil {
+		l = m.Meter.Size()
+		n += 1 + l + sovFact(uint64(l))
+	}
+	if m.SinceMs != 0 {
+		n += 1 + sovFact(uint64(m.SinceMs))
+	}
+	if m.OneShot {
+		n += 2
 	}
 	return n
 }
@@ -1863,6 +3007,14 @@ func (m *Reservation) Size() (n int) {
 	if m.Firm != 0 {
 		n += 1 + sovFact(uint64(m.Firm))
 	}
+	if m.Levels != nil {
+		l = m.Levels.Size()
+		n += 1 + l + sovFact(uint64(l))
+	}
+	if m.Metering != nil {
+		l = m.Metering.Size()
+		n += 1 + l + sovFact(uint64(l))
+	}
 	return n
 }
 
@@ -1896,6 +3048,67 @@ func (m *Settlement) Size() (n int) {
 	l = len(m.Owner)
 	if l > 0 {
 		n += 1 + l + sovFact(uint64(l))
+	}
+	if m.Levels != nil {
+		l = m.Levels.Size()
+		n += 1 + l + sovFact(uint64(l))
+	}
+	if m.Metering != nil {
+		l = m.Metering.Size()
+		n += 1 + l + sovFact(uint64(l))
+	}
+	return n
+}
+
+func (m *Bill) Size() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	if m.Holder != nil {
+		l = m.Holder.Size()
+		n += 1 + l + sovFact(uint64(l))
+	}
+	l = len(m.Reservation)
+	if l > 0 {
+		n += 1 + l + sovFact(uint64(l))
+	}
+	l = len(m.Gateway)
+	if l > 0 {
+		n += 1 + l + sovFact(uint64(l))
+	}
+	if m.Amount != 0 {
+		n += 1 + sovFact(uint64(m.Amount))
+	}
+	if m.Cost != 0 {
+		n += 1 + sovFact(uint64(m.Cost))
+	}
+	if m.Levels != nil {
+		l = m.Levels.Size()
+		n += 1 + l + sovFact(uint64(l))
+	}
+	return n
+}
+
+func (m *Gateways) Size() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	l = len(m.Policy)
+	if l > 0 {
+		n += 1 + l + sovFact(uint64(l))
+	}
+	if m.Epoch != 0 {
+		n += 1 + sovFact(uint64(m.Epoch))
+	}
+	if len(m.Keys) > 0 {
+		for _, b := range m.Keys {
+			l = len(b)
+			n += 1 + l + sovFact(uint64(l))
+		}
 	}
 	return n
 }
@@ -1935,6 +3148,10 @@ func (m *Lapse) Size() (n int) {
 	}
 	if m.Amount != 0 {
 		n += 1 + sovFact(uint64(m.Amount))
+	}
+	if m.Period != nil {
+		l = m.Period.Size()
+		n += 1 + l + sovFact(uint64(l))
 	}
 	return n
 }
@@ -2394,6 +3611,76 @@ func (m *Fact) Unmarshal(dAtA []byte) error {
 			}
 			m.Kind = &Fact_Charter{v}
 			iNdEx = postIndex
+		case 12:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Gateways", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthFact
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthFact
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			v := &Gateways{}
+			if err := v.Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			m.Kind = &Fact_Gateways{v}
+			iNdEx = postIndex
+		case 13:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Bill", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthFact
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthFact
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			v := &Bill{}
+			if err := v.Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			m.Kind = &Fact_Bill{v}
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := skipFact(dAtA[iNdEx:])
@@ -2495,6 +3782,642 @@ func (m *Verdict) Unmarshal(dAtA []byte) error {
 			}
 			m.Fact = string(dAtA[iNdEx:postIndex])
 			iNdEx = postIndex
+		case 3:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Shortfall", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthFact
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthFact
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Shortfall == nil {
+				m.Shortfall = &Shortfall{}
+			}
+			if err := m.Shortfall.Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		default:
+			iNdEx = preIndex
+			skippy, err := skipFact(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return ErrInvalidLengthFact
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Period) Unmarshal(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		for shift := uint(0); ; shift += 7 {
+			if shift >= 64 {
+				return ErrIntOverflowFact
+			}
+			if iNdEx >= l {
+				return io.ErrUnexpectedEOF
+			}
+			b := dAtA[iNdEx]
+			iNdEx++
+			wire |= uint64(b&0x7F) << shift
+			if b < 0x80 {
+				break
+			}
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Period: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Period: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field StartMs", wireType)
+			}
+			m.StartMs = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.StartMs |= int64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 2:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field EndMs", wireType)
+			}
+			m.EndMs = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.EndMs |= int64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		default:
+			iNdEx = preIndex
+			skippy, err := skipFact(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return ErrInvalidLengthFact
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Shortfall) Unmarshal(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		for shift := uint(0); ; shift += 7 {
+			if shift >= 64 {
+				return ErrIntOverflowFact
+			}
+			if iNdEx >= l {
+				return io.ErrUnexpectedEOF
+			}
+			b := dAtA[iNdEx]
+			iNdEx++
+			wire |= uint64(b&0x7F) << shift
+			if b < 0x80 {
+				break
+			}
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Shortfall: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Shortfall: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Level", wireType)
+			}
+			m.Level = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Level |= uint32(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 2:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Period", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthFact
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthFact
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Period == nil {
+				m.Period = &Period{}
+			}
+			if err := m.Period.Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 3:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Taken", wireType)
+			}
+			m.Taken = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Taken |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 4:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Pending", wireType)
+			}
+			m.Pending = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Pending |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		default:
+			iNdEx = preIndex
+			skippy, err := skipFact(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return ErrInvalidLengthFact
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Level) Unmarshal(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		for shift := uint(0); ; shift += 7 {
+			if shift >= 64 {
+				return ErrIntOverflowFact
+			}
+			if iNdEx >= l {
+				return io.ErrUnexpectedEOF
+			}
+			b := dAtA[iNdEx]
+			iNdEx++
+			wire |= uint64(b&0x7F) << shift
+			if b < 0x80 {
+				break
+			}
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Level: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Level: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Resource", wireType)
+			}
+			var byteLen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				byteLen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if byteLen < 0 {
+				return ErrInvalidLengthFact
+			}
+			postIndex := iNdEx + byteLen
+			if postIndex < 0 {
+				return ErrInvalidLengthFact
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Resource = append(m.Resource[:0], dAtA[iNdEx:postIndex]...)
+			if m.Resource == nil {
+				m.Resource = []byte{}
+			}
+			iNdEx = postIndex
+		case 2:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Per", wireType)
+			}
+			m.Per = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Per |= Per(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 3:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Period", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthFact
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthFact
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Period == nil {
+				m.Period = &Period{}
+			}
+			if err := m.Period.Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		default:
+			iNdEx = preIndex
+			skippy, err := skipFact(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return ErrInvalidLengthFact
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Levels) Unmarshal(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		for shift := uint(0); ; shift += 7 {
+			if shift >= 64 {
+				return ErrIntOverflowFact
+			}
+			if iNdEx >= l {
+				return io.ErrUnexpectedEOF
+			}
+			b := dAtA[iNdEx]
+			iNdEx++
+			wire |= uint64(b&0x7F) << shift
+			if b < 0x80 {
+				break
+			}
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Levels: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Levels: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Levels", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthFact
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthFact
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Levels = append(m.Levels, &Level{})
+			if err := m.Levels[len(m.Levels)-1].Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 2:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field UtcOffset", wireType)
+			}
+			var v int32
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int32(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			v = int32((uint32(v) >> 1) ^ uint32(((v&1)<<31)>>31))
+			m.UtcOffset = v
+		default:
+			iNdEx = preIndex
+			skippy, err := skipFact(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return ErrInvalidLengthFact
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Metering) Unmarshal(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		for shift := uint(0); ; shift += 7 {
+			if shift >= 64 {
+				return ErrIntOverflowFact
+			}
+			if iNdEx >= l {
+				return io.ErrUnexpectedEOF
+			}
+			b := dAtA[iNdEx]
+			iNdEx++
+			wire |= uint64(b&0x7F) << shift
+			if b < 0x80 {
+				break
+			}
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Metering: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Metering: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Meter", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthFact
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthFact
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Meter == nil {
+				m.Meter = &Meter{}
+			}
+			if err := m.Meter.Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 2:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field SinceMs", wireType)
+			}
+			m.SinceMs = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.SinceMs |= int64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 3:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field OneShot", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.OneShot = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := skipFact(dAtA[iNdEx:])
@@ -2860,6 +4783,78 @@ func (m *Reservation) Unmarshal(dAtA []byte) error {
 					break
 				}
 			}
+		case 7:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Levels", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthFact
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthFact
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Levels == nil {
+				m.Levels = &Levels{}
+			}
+			if err := m.Levels.Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 8:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Metering", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthFact
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthFact
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Metering == nil {
+				m.Metering = &Metering{}
+			}
+			if err := m.Metering.Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := skipFact(dAtA[iNdEx:])
@@ -3104,6 +5099,439 @@ func (m *Settlement) Unmarshal(dAtA []byte) error {
 			if m.Owner == nil {
 				m.Owner = []byte{}
 			}
+			iNdEx = postIndex
+		case 8:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Levels", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthFact
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthFact
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Levels == nil {
+				m.Levels = &Levels{}
+			}
+			if err := m.Levels.Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 9:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Metering", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthFact
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthFact
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Metering == nil {
+				m.Metering = &Metering{}
+			}
+			if err := m.Metering.Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		default:
+			iNdEx = preIndex
+			skippy, err := skipFact(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return ErrInvalidLengthFact
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Bill) Unmarshal(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		for shift := uint(0); ; shift += 7 {
+			if shift >= 64 {
+				return ErrIntOverflowFact
+			}
+			if iNdEx >= l {
+				return io.ErrUnexpectedEOF
+			}
+			b := dAtA[iNdEx]
+			iNdEx++
+			wire |= uint64(b&0x7F) << shift
+			if b < 0x80 {
+				break
+			}
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Bill: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Bill: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Holder", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthFact
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthFact
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Holder == nil {
+				m.Holder = &Holder{}
+			}
+			if err := m.Holder.Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 2:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Reservation", wireType)
+			}
+			var byteLen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				byteLen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if byteLen < 0 {
+				return ErrInvalidLengthFact
+			}
+			postIndex := iNdEx + byteLen
+			if postIndex < 0 {
+				return ErrInvalidLengthFact
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Reservation = append(m.Reservation[:0], dAtA[iNdEx:postIndex]...)
+			if m.Reservation == nil {
+				m.Reservation = []byte{}
+			}
+			iNdEx = postIndex
+		case 3:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Gateway", wireType)
+			}
+			var byteLen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				byteLen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if byteLen < 0 {
+				return ErrInvalidLengthFact
+			}
+			postIndex := iNdEx + byteLen
+			if postIndex < 0 {
+				return ErrInvalidLengthFact
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Gateway = append(m.Gateway[:0], dAtA[iNdEx:postIndex]...)
+			if m.Gateway == nil {
+				m.Gateway = []byte{}
+			}
+			iNdEx = postIndex
+		case 4:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Amount", wireType)
+			}
+			m.Amount = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Amount |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 5:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Cost", wireType)
+			}
+			m.Cost = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Cost |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 6:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Levels", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthFact
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthFact
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Levels == nil {
+				m.Levels = &Levels{}
+			}
+			if err := m.Levels.Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		default:
+			iNdEx = preIndex
+			skippy, err := skipFact(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return ErrInvalidLengthFact
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Gateways) Unmarshal(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		for shift := uint(0); ; shift += 7 {
+			if shift >= 64 {
+				return ErrIntOverflowFact
+			}
+			if iNdEx >= l {
+				return io.ErrUnexpectedEOF
+			}
+			b := dAtA[iNdEx]
+			iNdEx++
+			wire |= uint64(b&0x7F) << shift
+			if b < 0x80 {
+				break
+			}
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Gateways: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Gateways: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Policy", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return ErrInvalidLengthFact
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return ErrInvalidLengthFact
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Policy = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
+		case 2:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Epoch", wireType)
+			}
+			m.Epoch = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Epoch |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 3:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Keys", wireType)
+			}
+			var byteLen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				byteLen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if byteLen < 0 {
+				return ErrInvalidLengthFact
+			}
+			postIndex := iNdEx + byteLen
+			if postIndex < 0 {
+				return ErrInvalidLengthFact
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Keys = append(m.Keys, make([]byte, postIndex-iNdEx))
+			copy(m.Keys[len(m.Keys)-1], dAtA[iNdEx:postIndex])
 			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
@@ -3364,6 +5792,42 @@ func (m *Lapse) Unmarshal(dAtA []byte) error {
 					break
 				}
 			}
+		case 5:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Period", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFact
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthFact
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthFact
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Period == nil {
+				m.Period = &Period{}
+			}
+			if err := m.Period.Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := skipFact(dAtA[iNdEx:])

@@ -120,8 +120,8 @@ func (m *Params) GetProtocol() uint32 {
 	return 0
 }
 
-// Account sums up the facts about one resource. It is an index: no proof
-// covers it.
+// Account sums up the facts about one resource, or about one of its periods. It is
+// an index: no proof covers it.
 type Account struct {
 	// How many reservations were ever made.
 	Reservations uint64 `protobuf:"varint,1,opt,name=reservations,proto3" json:"reservations,omitempty"`
@@ -136,6 +136,12 @@ type Account struct {
 	FirmFact string `protobuf:"bytes,6,opt,name=firm_fact,json=firmFact,proto3" json:"firm_fact,omitempty"`
 	// The through_ms of the latest lapse.
 	LapsedThroughMs int64 `protobuf:"varint,7,opt,name=lapsed_through_ms,json=lapsedThroughMs,proto3" json:"lapsed_through_ms,omitempty"`
+	// The parts of used that were charged above their uses' amounts, and that await
+	// a charge.
+	Overage   uint64 `protobuf:"varint,8,opt,name=overage,proto3" json:"overage,omitempty"`
+	Uncharged uint64 `protobuf:"varint,9,opt,name=uncharged,proto3" json:"uncharged,omitempty"`
+	// The start of the resource's latest period.
+	PeriodStartMs int64 `protobuf:"varint,10,opt,name=period_start_ms,json=periodStartMs,proto3" json:"period_start_ms,omitempty"`
 }
 
 func (m *Account) Reset()         { *m = Account{} }
@@ -220,6 +226,428 @@ func (m *Account) GetLapsedThroughMs() int64 {
 	return 0
 }
 
+func (m *Account) GetOverage() uint64 {
+	if m != nil {
+		return m.Overage
+	}
+	return 0
+}
+
+func (m *Account) GetUncharged() uint64 {
+	if m != nil {
+		return m.Uncharged
+	}
+	return 0
+}
+
+func (m *Account) GetPeriodStartMs() int64 {
+	if m != nil {
+		return m.PeriodStartMs
+	}
+	return 0
+}
+
+// UsageQuery is the data of the query /usage.
+type UsageQuery struct {
+	Policy   string `protobuf:"bytes,1,opt,name=policy,proto3" json:"policy,omitempty"`
+	Resource []byte `protobuf:"bytes,2,opt,name=resource,proto3" json:"resource,omitempty"`
+	// Periods that ended by then are left out.
+	FromMs int64 `protobuf:"varint,3,opt,name=from_ms,json=fromMs,proto3" json:"from_ms,omitempty"`
+	// Also list what each agent has used.
+	Agents bool `protobuf:"varint,4,opt,name=agents,proto3" json:"agents,omitempty"`
+}
+
+func (m *UsageQuery) Reset()         { *m = UsageQuery{} }
+func (m *UsageQuery) String() string { return proto.CompactTextString(m) }
+func (*UsageQuery) ProtoMessage()    {}
+func (*UsageQuery) Descriptor() ([]byte, []int) {
+	return fileDescriptor_b018b228e0515ee2, []int{2}
+}
+func (m *UsageQuery) XXX_Unmarshal(b []byte) error {
+	return m.Unmarshal(b)
+}
+func (m *UsageQuery) XXX_Marshal(b []byte, deterministic bool) ([]byte, error) {
+	if deterministic {
+		return xxx_messageInfo_UsageQuery.Marshal(b, m, deterministic)
+	} else {
+		b = b[:cap(b)]
+		n, err := m.MarshalToSizedBuffer(b)
+		if err != nil {
+			return nil, err
+		}
+		return b[:n], nil
+	}
+}
+func (m *UsageQuery) XXX_Merge(src proto.Message) {
+	xxx_messageInfo_UsageQuery.Merge(m, src)
+}
+func (m *UsageQuery) XXX_Size() int {
+	return m.Size()
+}
+func (m *UsageQuery) XXX_DiscardUnknown() {
+	xxx_messageInfo_UsageQuery.DiscardUnknown(m)
+}
+
+var xxx_messageInfo_UsageQuery proto.InternalMessageInfo
+
+func (m *UsageQuery) GetPolicy() string {
+	if m != nil {
+		return m.Policy
+	}
+	return ""
+}
+
+func (m *UsageQuery) GetResource() []byte {
+	if m != nil {
+		return m.Resource
+	}
+	return nil
+}
+
+func (m *UsageQuery) GetFromMs() int64 {
+	if m != nil {
+		return m.FromMs
+	}
+	return 0
+}
+
+func (m *UsageQuery) GetAgents() bool {
+	if m != nil {
+		return m.Agents
+	}
+	return false
+}
+
+// Usage answers the query /usage. Holds past their deadline are not in it.
+type Usage struct {
+	// The latest block's time, or the start of the resource's latest period if that
+	// is later.
+	TimeMs int64 `protobuf:"varint,1,opt,name=time_ms,json=timeMs,proto3" json:"time_ms,omitempty"`
+	// What was taken without a period.
+	Lifetime *Tally `protobuf:"bytes,2,opt,name=lifetime,proto3" json:"lifetime,omitempty"`
+	// The periods in which something was taken, by their ends. At most 64.
+	Periods []*Tally `protobuf:"bytes,3,rep,name=periods,proto3" json:"periods,omitempty"`
+	// There are later periods: ask again from the end of the last.
+	More bool `protobuf:"varint,4,opt,name=more,proto3" json:"more,omitempty"`
+}
+
+func (m *Usage) Reset()         { *m = Usage{} }
+func (m *Usage) String() string { return proto.CompactTextString(m) }
+func (*Usage) ProtoMessage()    {}
+func (*Usage) Descriptor() ([]byte, []int) {
+	return fileDescriptor_b018b228e0515ee2, []int{3}
+}
+func (m *Usage) XXX_Unmarshal(b []byte) error {
+	return m.Unmarshal(b)
+}
+func (m *Usage) XXX_Marshal(b []byte, deterministic bool) ([]byte, error) {
+	if deterministic {
+		return xxx_messageInfo_Usage.Marshal(b, m, deterministic)
+	} else {
+		b = b[:cap(b)]
+		n, err := m.MarshalToSizedBuffer(b)
+		if err != nil {
+			return nil, err
+		}
+		return b[:n], nil
+	}
+}
+func (m *Usage) XXX_Merge(src proto.Message) {
+	xxx_messageInfo_Usage.Merge(m, src)
+}
+func (m *Usage) XXX_Size() int {
+	return m.Size()
+}
+func (m *Usage) XXX_DiscardUnknown() {
+	xxx_messageInfo_Usage.DiscardUnknown(m)
+}
+
+var xxx_messageInfo_Usage proto.InternalMessageInfo
+
+func (m *Usage) GetTimeMs() int64 {
+	if m != nil {
+		return m.TimeMs
+	}
+	return 0
+}
+
+func (m *Usage) GetLifetime() *Tally {
+	if m != nil {
+		return m.Lifetime
+	}
+	return nil
+}
+
+func (m *Usage) GetPeriods() []*Tally {
+	if m != nil {
+		return m.Periods
+	}
+	return nil
+}
+
+func (m *Usage) GetMore() bool {
+	if m != nil {
+		return m.More
+	}
+	return false
+}
+
+type Tally struct {
+	Period *Period `protobuf:"bytes,1,opt,name=period,proto3" json:"period,omitempty"`
+	Held   uint64  `protobuf:"varint,2,opt,name=held,proto3" json:"held,omitempty"`
+	// It includes the next two, which are as in Account.
+	Used      uint64 `protobuf:"varint,3,opt,name=used,proto3" json:"used,omitempty"`
+	Overage   uint64 `protobuf:"varint,4,opt,name=overage,proto3" json:"overage,omitempty"`
+	Uncharged uint64 `protobuf:"varint,5,opt,name=uncharged,proto3" json:"uncharged,omitempty"`
+	// Sorted by key, and at most 4,096. What a node executed under store format 2 is
+	// in no agent's part.
+	Agents []*AgentTally `protobuf:"bytes,6,rep,name=agents,proto3" json:"agents,omitempty"`
+}
+
+func (m *Tally) Reset()         { *m = Tally{} }
+func (m *Tally) String() string { return proto.CompactTextString(m) }
+func (*Tally) ProtoMessage()    {}
+func (*Tally) Descriptor() ([]byte, []int) {
+	return fileDescriptor_b018b228e0515ee2, []int{4}
+}
+func (m *Tally) XXX_Unmarshal(b []byte) error {
+	return m.Unmarshal(b)
+}
+func (m *Tally) XXX_Marshal(b []byte, deterministic bool) ([]byte, error) {
+	if deterministic {
+		return xxx_messageInfo_Tally.Marshal(b, m, deterministic)
+	} else {
+		b = b[:cap(b)]
+		n, err := m.MarshalToSizedBuffer(b)
+		if err != nil {
+			return nil, err
+		}
+		return b[:n], nil
+	}
+}
+func (m *Tally) XXX_Merge(src proto.Message) {
+	xxx_messageInfo_Tally.Merge(m, src)
+}
+func (m *Tally) XXX_Size() int {
+	return m.Size()
+}
+func (m *Tally) XXX_DiscardUnknown() {
+	xxx_messageInfo_Tally.DiscardUnknown(m)
+}
+
+var xxx_messageInfo_Tally proto.InternalMessageInfo
+
+func (m *Tally) GetPeriod() *Period {
+	if m != nil {
+		return m.Period
+	}
+	return nil
+}
+
+func (m *Tally) GetHeld() uint64 {
+	if m != nil {
+		return m.Held
+	}
+	return 0
+}
+
+func (m *Tally) GetUsed() uint64 {
+	if m != nil {
+		return m.Used
+	}
+	return 0
+}
+
+func (m *Tally) GetOverage() uint64 {
+	if m != nil {
+		return m.Overage
+	}
+	return 0
+}
+
+func (m *Tally) GetUncharged() uint64 {
+	if m != nil {
+		return m.Uncharged
+	}
+	return 0
+}
+
+func (m *Tally) GetAgents() []*AgentTally {
+	if m != nil {
+		return m.Agents
+	}
+	return nil
+}
+
+type AgentTally struct {
+	Agent   []byte `protobuf:"bytes,1,opt,name=agent,proto3" json:"agent,omitempty"`
+	Used    uint64 `protobuf:"varint,2,opt,name=used,proto3" json:"used,omitempty"`
+	Overage uint64 `protobuf:"varint,3,opt,name=overage,proto3" json:"overage,omitempty"`
+	Uses    uint64 `protobuf:"varint,4,opt,name=uses,proto3" json:"uses,omitempty"`
+}
+
+func (m *AgentTally) Reset()         { *m = AgentTally{} }
+func (m *AgentTally) String() string { return proto.CompactTextString(m) }
+func (*AgentTally) ProtoMessage()    {}
+func (*AgentTally) Descriptor() ([]byte, []int) {
+	return fileDescriptor_b018b228e0515ee2, []int{5}
+}
+func (m *AgentTally) XXX_Unmarshal(b []byte) error {
+	return m.Unmarshal(b)
+}
+func (m *AgentTally) XXX_Marshal(b []byte, deterministic bool) ([]byte, error) {
+	if deterministic {
+		return xxx_messageInfo_AgentTally.Marshal(b, m, deterministic)
+	} else {
+		b = b[:cap(b)]
+		n, err := m.MarshalToSizedBuffer(b)
+		if err != nil {
+			return nil, err
+		}
+		return b[:n], nil
+	}
+}
+func (m *AgentTally) XXX_Merge(src proto.Message) {
+	xxx_messageInfo_AgentTally.Merge(m, src)
+}
+func (m *AgentTally) XXX_Size() int {
+	return m.Size()
+}
+func (m *AgentTally) XXX_DiscardUnknown() {
+	xxx_messageInfo_AgentTally.DiscardUnknown(m)
+}
+
+var xxx_messageInfo_AgentTally proto.InternalMessageInfo
+
+func (m *AgentTally) GetAgent() []byte {
+	if m != nil {
+		return m.Agent
+	}
+	return nil
+}
+
+func (m *AgentTally) GetUsed() uint64 {
+	if m != nil {
+		return m.Used
+	}
+	return 0
+}
+
+func (m *AgentTally) GetOverage() uint64 {
+	if m != nil {
+		return m.Overage
+	}
+	return 0
+}
+
+func (m *AgentTally) GetUses() uint64 {
+	if m != nil {
+		return m.Uses
+	}
+	return 0
+}
+
+// UnchargedQuery is the data of the query /uncharged.
+type UnchargedQuery struct {
+	Meter *Meter `protobuf:"bytes,1,opt,name=meter,proto3" json:"meter,omitempty"`
+	// Only uses whose age counts from before then.
+	BeforeMs int64 `protobuf:"varint,2,opt,name=before_ms,json=beforeMs,proto3" json:"before_ms,omitempty"`
+}
+
+func (m *UnchargedQuery) Reset()         { *m = UnchargedQuery{} }
+func (m *UnchargedQuery) String() string { return proto.CompactTextString(m) }
+func (*UnchargedQuery) ProtoMessage()    {}
+func (*UnchargedQuery) Descriptor() ([]byte, []int) {
+	return fileDescriptor_b018b228e0515ee2, []int{6}
+}
+func (m *UnchargedQuery) XXX_Unmarshal(b []byte) error {
+	return m.Unmarshal(b)
+}
+func (m *UnchargedQuery) XXX_Marshal(b []byte, deterministic bool) ([]byte, error) {
+	if deterministic {
+		return xxx_messageInfo_UnchargedQuery.Marshal(b, m, deterministic)
+	} else {
+		b = b[:cap(b)]
+		n, err := m.MarshalToSizedBuffer(b)
+		if err != nil {
+			return nil, err
+		}
+		return b[:n], nil
+	}
+}
+func (m *UnchargedQuery) XXX_Merge(src proto.Message) {
+	xxx_messageInfo_UnchargedQuery.Merge(m, src)
+}
+func (m *UnchargedQuery) XXX_Size() int {
+	return m.Size()
+}
+func (m *UnchargedQuery) XXX_DiscardUnknown() {
+	xxx_messageInfo_UnchargedQuery.DiscardUnknown(m)
+}
+
+var xxx_messageInfo_UnchargedQuery proto.InternalMessageInfo
+
+func (m *UnchargedQuery) GetMeter() *Meter {
+	if m != nil {
+		return m.Meter
+	}
+	return nil
+}
+
+func (m *UnchargedQuery) GetBeforeMs() int64 {
+	if m != nil {
+		return m.BeforeMs
+	}
+	return 0
+}
+
+// Uncharged answers it.
+type Uncharged struct {
+	// The reservations of the uses that await that gateway's charge, oldest first. At
+	// most 256.
+	Reservations [][]byte `protobuf:"bytes,1,rep,name=reservations,proto3" json:"reservations,omitempty"`
+}
+
+func (m *Uncharged) Reset()         { *m = Uncharged{} }
+func (m *Uncharged) String() string { return proto.CompactTextString(m) }
+func (*Uncharged) ProtoMessage()    {}
+func (*Uncharged) Descriptor() ([]byte, []int) {
+	return fileDescriptor_b018b228e0515ee2, []int{7}
+}
+func (m *Uncharged) XXX_Unmarshal(b []byte) error {
+	return m.Unmarshal(b)
+}
+func (m *Uncharged) XXX_Marshal(b []byte, deterministic bool) ([]byte, error) {
+	if deterministic {
+		return xxx_messageInfo_Uncharged.Marshal(b, m, deterministic)
+	} else {
+		b = b[:cap(b)]
+		n, err := m.MarshalToSizedBuffer(b)
+		if err != nil {
+			return nil, err
+		}
+		return b[:n], nil
+	}
+}
+func (m *Uncharged) XXX_Merge(src proto.Message) {
+	xxx_messageInfo_Uncharged.Merge(m, src)
+}
+func (m *Uncharged) XXX_Size() int {
+	return m.Size()
+}
+func (m *Uncharged) XXX_DiscardUnknown() {
+	xxx_messageInfo_Uncharged.DiscardUnknown(m)
+}
+
+var xxx_messageInfo_Uncharged proto.InternalMessageInfo
+
+func (m *Uncharged) GetReservations() [][]byte {
+	if m != nil {
+		return m.Reservations
+	}
+	return nil
+}
+
 // Standing answers the query /standing, for one Holder.
 type Standing struct {
 	// With holds that are past their deadline taken out of held, swept or not.
@@ -237,7 +665,7 @@ func (m *Standing) Reset()         { *m = Standing{} }
 func (m *Standing) String() string { return proto.CompactTextString(m) }
 func (*Standing) ProtoMessage()    {}
 func (*Standing) Descriptor() ([]byte, []int) {
-	return fileDescriptor_b018b228e0515ee2, []int{2}
+	return fileDescriptor_b018b228e0515ee2, []int{8}
 }
 func (m *Standing) XXX_Unmarshal(b []byte) error {
 	return m.Unmarshal(b)
@@ -309,7 +737,7 @@ func (m *Head) Reset()         { *m = Head{} }
 func (m *Head) String() string { return proto.CompactTextString(m) }
 func (*Head) ProtoMessage()    {}
 func (*Head) Descriptor() ([]byte, []int) {
-	return fileDescriptor_b018b228e0515ee2, []int{3}
+	return fileDescriptor_b018b228e0515ee2, []int{9}
 }
 func (m *Head) XXX_Unmarshal(b []byte) error {
 	return m.Unmarshal(b)
@@ -395,7 +823,7 @@ func (m *WaitingCommand) Reset()         { *m = WaitingCommand{} }
 func (m *WaitingCommand) String() string { return proto.CompactTextString(m) }
 func (*WaitingCommand) ProtoMessage()    {}
 func (*WaitingCommand) Descriptor() ([]byte, []int) {
-	return fileDescriptor_b018b228e0515ee2, []int{4}
+	return fileDescriptor_b018b228e0515ee2, []int{10}
 }
 func (m *WaitingCommand) XXX_Unmarshal(b []byte) error {
 	return m.Unmarshal(b)
@@ -461,7 +889,7 @@ func (m *FactKeys) Reset()         { *m = FactKeys{} }
 func (m *FactKeys) String() string { return proto.CompactTextString(m) }
 func (*FactKeys) ProtoMessage()    {}
 func (*FactKeys) Descriptor() ([]byte, []int) {
-	return fileDescriptor_b018b228e0515ee2, []int{5}
+	return fileDescriptor_b018b228e0515ee2, []int{11}
 }
 func (m *FactKeys) XXX_Unmarshal(b []byte) error {
 	return m.Unmarshal(b)
@@ -500,6 +928,12 @@ func (m *FactKeys) GetKeys() [][]byte {
 func init() {
 	proto.RegisterType((*Params)(nil), "fairbind.v1.Params")
 	proto.RegisterType((*Account)(nil), "fairbind.v1.Account")
+	proto.RegisterType((*UsageQuery)(nil), "fairbind.v1.UsageQuery")
+	proto.RegisterType((*Usage)(nil), "fairbind.v1.Usage")
+	proto.RegisterType((*Tally)(nil), "fairbind.v1.Tally")
+	proto.RegisterType((*AgentTally)(nil), "fairbind.v1.AgentTally")
+	proto.RegisterType((*UnchargedQuery)(nil), "fairbind.v1.UnchargedQuery")
+	proto.RegisterType((*Uncharged)(nil), "fairbind.v1.Uncharged")
 	proto.RegisterType((*Standing)(nil), "fairbind.v1.Standing")
 	proto.RegisterType((*Head)(nil), "fairbind.v1.Head")
 	proto.RegisterType((*WaitingCommand)(nil), "fairbind.v1.WaitingCommand")
@@ -509,45 +943,64 @@ func init() {
 func init() { proto.RegisterFile("fairbind/v1/state.proto", fileDescriptor_b018b228e0515ee2) }
 
 var fileDescriptor_b018b228e0515ee2 = []byte{
-	// 604 bytes of a gzipped FileDescriptorProto
-	0x1f, 0x8b, 0x08, 0x00, 0x00, 0x00, 0x00, 0x00, 0x02, 0xff, 0x74, 0x53, 0xcd, 0x6e, 0xd3, 0x4c,
-	0x14, 0xad, 0x13, 0xe7, 0xef, 0x26, 0x4d, 0xf5, 0x8d, 0xa2, 0xaf, 0x16, 0x3f, 0xa6, 0x58, 0x42,
-	0x54, 0x2c, 0x12, 0x15, 0x56, 0x88, 0x15, 0x20, 0x50, 0x25, 0x54, 0x09, 0xb9, 0x15, 0x48, 0x6c,
-	0xac, 0x89, 0x3d, 0xcd, 0x8c, 0xb0, 0x3d, 0xd1, 0xcc, 0x38, 0xb8, 0x88, 0x87, 0xe0, 0x49, 0x78,
-	0x0e, 0xc4, 0xaa, 0x4b, 0x96, 0xa8, 0xdd, 0xf1, 0x14, 0x68, 0xee, 0x38, 0x21, 0x5d, 0xb0, 0x3b,
-	0xe7, 0xdc, 0x63, 0xcf, 0x3d, 0x77, 0xee, 0xc0, 0xfe, 0x39, 0x15, 0x6a, 0x2e, 0xca, 0x6c, 0xb6,
-	0x3a, 0x9a, 0x69, 0x43, 0x0d, 0x9b, 0x2e, 0x95, 0x34, 0x92, 0x0c, 0xd7, 0x85, 0xe9, 0xea, 0x28,
-	0xfa, 0xed, 0x41, 0xf7, 0x2d, 0x55, 0xb4, 0xd0, 0x64, 0x02, 0x1d, 0xcd, 0xa9, 0x62, 0x81, 0x77,
-	0xe0, 0x1d, 0xee, 0xc6, 0x8e, 0x90, 0x07, 0x30, 0x56, 0x4c, 0xcb, 0x4a, 0xa5, 0x2c, 0x71, 0xe5,
-	0x16, 0x96, 0x77, 0xd7, 0xea, 0x29, 0xda, 0xee, 0xc1, 0xb0, 0xa0, 0x75, 0xc2, 0x6a, 0x96, 0x56,
-	0x86, 0x05, 0x6d, 0xf4, 0x40, 0x41, 0xeb, 0x57, 0x4e, 0xb1, 0xff, 0xb1, 0x86, 0x15, 0xcd, 0x45,
-	0x46, 0x8d, 0x54, 0x3a, 0xf0, 0xdd, 0x7f, 0x0a, 0x5a, 0xbf, 0xdb, 0x88, 0xe4, 0x7f, 0xe8, 0xd2,
-	0xac, 0x10, 0xa5, 0x0e, 0x3a, 0x07, 0xed, 0xc3, 0x51, 0xdc, 0x30, 0xf2, 0x10, 0xf6, 0x10, 0x25,
-	0x86, 0x2b, 0xa6, 0xb9, 0xcc, 0xb3, 0xa0, 0x8b, 0xdf, 0x8f, 0x51, 0x3e, 0x5b, 0xab, 0xe4, 0x16,
-	0xf4, 0x31, 0x66, 0x2a, 0xf3, 0xa0, 0x87, 0x8e, 0x0d, 0x8f, 0x7e, 0x78, 0xd0, 0x7b, 0x9e, 0xa6,
-	0xb2, 0x2a, 0x0d, 0x89, 0x60, 0xa4, 0x98, 0x66, 0x6a, 0x45, 0x8d, 0x90, 0xa5, 0xc6, 0xd0, 0x7e,
-	0x7c, 0x43, 0x23, 0x04, 0x7c, 0xce, 0xf2, 0x0c, 0x13, 0xfb, 0x31, 0x62, 0xab, 0x55, 0x9a, 0x65,
-	0x98, 0xd0, 0x8f, 0x11, 0x5b, 0xed, 0x5c, 0xa8, 0x02, 0x13, 0xf9, 0x31, 0x62, 0x1b, 0x24, 0xa7,
-	0x86, 0x69, 0x13, 0x74, 0x0e, 0x3c, 0x1b, 0xc4, 0x31, 0x72, 0x1b, 0x06, 0xb6, 0x9e, 0x9c, 0xd3,
-	0xd4, 0x60, 0x84, 0x41, 0xdc, 0xb7, 0xc2, 0x6b, 0x9a, 0x1a, 0xf2, 0x08, 0xfe, 0xcb, 0xe9, 0x52,
-	0xb3, 0xcc, 0xc6, 0x94, 0xd5, 0x82, 0x27, 0x85, 0xc6, 0x14, 0xed, 0x78, 0xcf, 0x15, 0xce, 0x9c,
-	0x7e, 0xa2, 0xa3, 0x2f, 0xd0, 0x3f, 0x35, 0xb4, 0xcc, 0x44, 0xb9, 0x20, 0x53, 0xe8, 0x51, 0x97,
-	0x0b, 0x73, 0x0c, 0x1f, 0x4f, 0xa6, 0x5b, 0x97, 0x3c, 0x6d, 0x32, 0xc7, 0x6b, 0x93, 0x6d, 0x58,
-	0x2e, 0x59, 0x19, 0xb4, 0x70, 0xc6, 0x88, 0xb7, 0x1a, 0x6e, 0xdf, 0x68, 0x78, 0x02, 0x1d, 0xb6,
-	0x94, 0x29, 0x6f, 0xd2, 0x39, 0x12, 0x7d, 0xf3, 0xc0, 0x3f, 0x66, 0x34, 0xb3, 0x9f, 0x71, 0x26,
-	0x16, 0xdc, 0x9d, 0xdc, 0x8e, 0x1b, 0x46, 0xf6, 0xa1, 0x67, 0x44, 0xc1, 0x6c, 0x80, 0x96, 0x2b,
-	0x58, 0x7a, 0x82, 0x43, 0xd5, 0xe2, 0xb3, 0x5b, 0x91, 0x76, 0x8c, 0x98, 0xdc, 0x05, 0xb0, 0xf3,
-	0xd0, 0x89, 0x92, 0xd2, 0xe0, 0x41, 0xa3, 0x78, 0x80, 0x4a, 0x2c, 0xa5, 0xb1, 0xcb, 0xb5, 0xc4,
-	0x1d, 0x4d, 0x38, 0xd5, 0xbc, 0x19, 0x28, 0x38, 0xe9, 0x98, 0x6a, 0x4e, 0xee, 0xc3, 0xe8, 0x13,
-	0x15, 0x46, 0x94, 0x0b, 0xe7, 0xe8, 0xa2, 0x63, 0xd8, 0x68, 0xd6, 0x12, 0xe5, 0x30, 0x7e, 0xef,
-	0xe8, 0x4b, 0x59, 0x14, 0xb4, 0xfc, 0x77, 0xe7, 0x13, 0xe8, 0x88, 0x32, 0x63, 0x75, 0xb3, 0xe8,
-	0x8e, 0x90, 0x3b, 0x30, 0x58, 0x56, 0xf3, 0x5c, 0x68, 0xce, 0x54, 0x33, 0xa1, 0xbf, 0x02, 0x19,
-	0x43, 0xcb, 0xd4, 0x4d, 0xe3, 0x2d, 0x53, 0x47, 0x21, 0xf4, 0xed, 0x85, 0xbe, 0x61, 0x17, 0x18,
-	0xf8, 0x23, 0xbb, 0xb0, 0x1b, 0x86, 0xc3, 0xb6, 0xf8, 0xc5, 0xe9, 0xf7, 0xab, 0xd0, 0xbb, 0xbc,
-	0x0a, 0xbd, 0x5f, 0x57, 0xa1, 0xf7, 0xf5, 0x3a, 0xdc, 0xb9, 0xbc, 0x0e, 0x77, 0x7e, 0x5e, 0x87,
-	0x3b, 0x1f, 0x9e, 0x2e, 0x84, 0xe1, 0xd5, 0x7c, 0x9a, 0xca, 0x62, 0xb6, 0x79, 0xc1, 0x1b, 0x80,
-	0xab, 0x3c, 0xdb, 0x7a, 0xd9, 0xcf, 0xd6, 0x78, 0x75, 0x34, 0xef, 0x62, 0xf5, 0xc9, 0x9f, 0x00,
-	0x00, 0x00, 0xff, 0xff, 0xe5, 0x52, 0x54, 0x13, 0xfa, 0x03, 0x00, 0x00,
+	// 908 bytes of a gzipped FileDescriptorProto
+	0x1f, 0x8b, 0x08, 0x00, 0x00, 0x00, 0x00, 0x00, 0x02, 0xff, 0x8c, 0x55, 0xcd, 0x8e, 0x23, 0x35,
+	0x10, 0x9e, 0xce, 0x7f, 0x2a, 0x99, 0x8c, 0x30, 0xa3, 0x9d, 0x66, 0x80, 0x30, 0xb4, 0x04, 0x8c,
+	0x00, 0x25, 0x9a, 0xe5, 0x84, 0x38, 0x2d, 0x08, 0xb4, 0x12, 0x8a, 0xb4, 0x78, 0x66, 0x59, 0x89,
+	0x4b, 0xe4, 0x74, 0x57, 0xd2, 0x16, 0xdd, 0xed, 0x60, 0x3b, 0x21, 0x41, 0x3c, 0x04, 0xe2, 0x31,
+	0x38, 0xf0, 0x16, 0x48, 0x1c, 0xf7, 0xc8, 0x11, 0xcd, 0xdc, 0x78, 0x0a, 0xe4, 0x72, 0x77, 0x26,
+	0x41, 0xbb, 0x68, 0x6f, 0x55, 0x5f, 0x7d, 0xb6, 0xeb, 0xab, 0x2a, 0xdb, 0x70, 0x36, 0x17, 0x52,
+	0xcf, 0x64, 0x91, 0x8c, 0xd7, 0x57, 0x63, 0x63, 0x85, 0xc5, 0xd1, 0x52, 0x2b, 0xab, 0x58, 0xaf,
+	0x0a, 0x8c, 0xd6, 0x57, 0xe7, 0x6f, 0xec, 0xb3, 0x62, 0x95, 0xe7, 0xa2, 0x48, 0x3c, 0xef, 0xfc,
+	0xc1, 0x7e, 0x68, 0x2e, 0x62, 0xeb, 0xf1, 0xe8, 0x9f, 0x00, 0x5a, 0x4f, 0x84, 0x16, 0xb9, 0x61,
+	0xa7, 0xd0, 0x34, 0xa9, 0xd0, 0x18, 0x06, 0x17, 0xc1, 0xe5, 0x31, 0xf7, 0x0e, 0x7b, 0x0f, 0x06,
+	0x1a, 0x8d, 0x5a, 0xe9, 0x18, 0xa7, 0x3e, 0x5c, 0xa3, 0xf0, 0x71, 0x85, 0x5e, 0x13, 0xed, 0x1d,
+	0xe8, 0xe5, 0x62, 0x33, 0xc5, 0x0d, 0xc6, 0x2b, 0x8b, 0x61, 0x9d, 0x38, 0x90, 0x8b, 0xcd, 0x97,
+	0x1e, 0x71, 0xfb, 0x38, 0xc2, 0x5a, 0x64, 0x32, 0x11, 0x56, 0x69, 0x13, 0x36, 0xfc, 0x3e, 0xb9,
+	0xd8, 0x7c, 0xbb, 0x03, 0xd9, 0x03, 0x68, 0x89, 0x24, 0x97, 0x85, 0x09, 0x9b, 0x17, 0xf5, 0xcb,
+	0x3e, 0x2f, 0x3d, 0xf6, 0x01, 0x9c, 0x90, 0x35, 0xb5, 0xa9, 0x46, 0x93, 0xaa, 0x2c, 0x09, 0x5b,
+	0xb4, 0x7e, 0x40, 0xf0, 0x4d, 0x85, 0xb2, 0x73, 0xe8, 0x90, 0xb2, 0x58, 0x65, 0x61, 0x9b, 0x18,
+	0x3b, 0x3f, 0xfa, 0xad, 0x06, 0xed, 0x47, 0x71, 0xac, 0x56, 0x85, 0x65, 0x11, 0xf4, 0x35, 0x1a,
+	0xd4, 0x6b, 0x61, 0xa5, 0x2a, 0x0c, 0x89, 0x6e, 0xf0, 0x03, 0x8c, 0x31, 0x68, 0xa4, 0x98, 0x25,
+	0xa4, 0xb8, 0xc1, 0xc9, 0x76, 0xd8, 0xca, 0x60, 0x42, 0x0a, 0x1b, 0x9c, 0x6c, 0x87, 0xcd, 0xa5,
+	0xce, 0x49, 0x51, 0x83, 0x93, 0xed, 0x84, 0x64, 0xc2, 0xa2, 0xb1, 0x61, 0xf3, 0x22, 0x70, 0x42,
+	0xbc, 0xc7, 0xde, 0x84, 0xae, 0x8b, 0x4f, 0x5d, 0x0f, 0x48, 0x42, 0x97, 0x77, 0x1c, 0xf0, 0x95,
+	0x88, 0x2d, 0xfb, 0x10, 0x5e, 0xcb, 0xc4, 0xd2, 0x60, 0xe2, 0x64, 0xaa, 0xd5, 0x22, 0x9d, 0xe6,
+	0x86, 0x54, 0xd4, 0xf9, 0x89, 0x0f, 0xdc, 0x78, 0x7c, 0x62, 0x58, 0x08, 0x6d, 0xb5, 0x46, 0x2d,
+	0x16, 0x18, 0x76, 0xe8, 0xdc, 0xca, 0x65, 0x6f, 0x41, 0x77, 0x55, 0xc4, 0xa9, 0xd0, 0x0b, 0x4c,
+	0xc2, 0x2e, 0xc5, 0xee, 0x01, 0xf6, 0x3e, 0x9c, 0x2c, 0x51, 0x4b, 0x95, 0x4c, 0x8d, 0x15, 0xda,
+	0xba, 0x13, 0x80, 0x4e, 0x38, 0xf6, 0xf0, 0xb5, 0x43, 0x27, 0x26, 0xfa, 0x01, 0xe0, 0xa9, 0x11,
+	0x0b, 0xfc, 0x66, 0x85, 0x7a, 0xeb, 0xe4, 0x2c, 0x55, 0x26, 0xe3, 0x2d, 0x15, 0xaa, 0xcb, 0x4b,
+	0xcf, 0x95, 0xbb, 0x1a, 0x04, 0x2a, 0x53, 0x9f, 0xef, 0x7c, 0x76, 0x06, 0xed, 0xb9, 0x56, 0xb9,
+	0x3b, 0xa1, 0x4e, 0x27, 0xb4, 0x9c, 0x3b, 0xf1, 0x4d, 0x5e, 0x60, 0x61, 0xfd, 0x0c, 0x74, 0x78,
+	0xe9, 0x45, 0xbf, 0x06, 0xd0, 0xa4, 0x33, 0xdd, 0x52, 0x2b, 0x73, 0x74, 0x4b, 0x03, 0xbf, 0xd4,
+	0xb9, 0x13, 0xc3, 0x46, 0xd0, 0xc9, 0xe4, 0x1c, 0x9d, 0x47, 0xe7, 0xf5, 0x1e, 0xb2, 0xd1, 0xde,
+	0x15, 0x18, 0xdd, 0x88, 0x2c, 0xdb, 0xf2, 0x1d, 0x87, 0x7d, 0x0c, 0x6d, 0x2f, 0xcb, 0xe5, 0x50,
+	0x7f, 0x09, 0xbd, 0xa2, 0xb8, 0x46, 0xe6, 0x4a, 0x63, 0x99, 0x16, 0xd9, 0xd1, 0x1f, 0x01, 0x34,
+	0x89, 0xc6, 0x3e, 0x82, 0x96, 0x27, 0x52, 0x4e, 0xbd, 0x87, 0xaf, 0x1f, 0x6c, 0xf5, 0x84, 0x42,
+	0xbc, 0xa4, 0xbc, 0xf2, 0xec, 0xec, 0xb5, 0xb1, 0xf1, 0x3f, 0x6d, 0x6c, 0xfe, 0xb7, 0x8d, 0xe3,
+	0x5d, 0x0d, 0x5b, 0xa4, 0xeb, 0xec, 0x20, 0x99, 0x47, 0x2e, 0xe4, 0xc5, 0x55, 0xc5, 0x4d, 0x00,
+	0xee, 0x51, 0x77, 0xd9, 0x09, 0x27, 0x29, 0x7d, 0xee, 0x9d, 0x5d, 0x82, 0xb5, 0x17, 0x27, 0x58,
+	0x3f, 0x4c, 0xd0, 0xb3, 0x4d, 0x35, 0xf6, 0xce, 0x8e, 0x9e, 0xc1, 0xe0, 0x69, 0x95, 0xa3, 0x9f,
+	0x9c, 0x4b, 0x68, 0xe6, 0x68, 0x51, 0x97, 0x45, 0x3b, 0xac, 0xff, 0xc4, 0x45, 0xb8, 0x27, 0xb8,
+	0xab, 0x31, 0xc3, 0xb9, 0xd2, 0xd4, 0xf6, 0x1a, 0xb5, 0xbd, 0xe3, 0x81, 0x89, 0x89, 0xc6, 0xd0,
+	0xdd, 0x6d, 0xfc, 0x82, 0xcb, 0xeb, 0xde, 0x8a, 0x03, 0x2c, 0xfa, 0x19, 0x3a, 0xd7, 0x56, 0x14,
+	0x89, 0x2c, 0x16, 0x6c, 0x04, 0x6d, 0xe1, 0xef, 0x7d, 0x99, 0xc5, 0xe9, 0x61, 0xb5, 0x7c, 0x8c,
+	0x57, 0x24, 0xa7, 0x4c, 0x2d, 0xb1, 0x08, 0x6b, 0xb4, 0x2f, 0xd9, 0x7b, 0x17, 0xba, 0x7e, 0x70,
+	0xa1, 0x4f, 0xa1, 0x89, 0x4b, 0x15, 0xa7, 0x65, 0x19, 0xbc, 0x13, 0xfd, 0x1e, 0x40, 0xe3, 0x31,
+	0x8a, 0xc4, 0x2d, 0x4b, 0x51, 0x2e, 0x52, 0x5b, 0x0d, 0xb2, 0xf7, 0xf6, 0x27, 0xbc, 0x76, 0x30,
+	0xe1, 0x0c, 0x1a, 0x46, 0xfe, 0x84, 0xe5, 0x95, 0x21, 0x9b, 0xbd, 0x0d, 0xe0, 0xde, 0x0b, 0x33,
+	0xd5, 0x4a, 0x59, 0x3a, 0xa8, 0xcf, 0xbb, 0x84, 0x70, 0xa5, 0xac, 0x7b, 0x7c, 0x97, 0xf4, 0x86,
+	0x4f, 0x53, 0x61, 0xd2, 0xf2, 0xc1, 0x01, 0x0f, 0x3d, 0x16, 0x26, 0x65, 0xef, 0x42, 0xff, 0x47,
+	0x21, 0xad, 0x2c, 0x16, 0x9e, 0xd1, 0x22, 0x46, 0xaf, 0xc4, 0x1c, 0x25, 0xca, 0x60, 0xf0, 0xcc,
+	0xbb, 0x5f, 0xf8, 0x8f, 0xe3, 0xa5, 0x99, 0x9f, 0x42, 0x53, 0x16, 0x09, 0x6e, 0xca, 0x8f, 0xc0,
+	0x3b, 0x6e, 0x5a, 0x97, 0xab, 0x59, 0x26, 0x4d, 0x8a, 0xba, 0xac, 0xd0, 0x3d, 0xc0, 0x06, 0x50,
+	0xb3, 0x9b, 0x32, 0xf1, 0x9a, 0xdd, 0x44, 0x43, 0xe8, 0xb8, 0x07, 0xef, 0x6b, 0xdc, 0x92, 0xe0,
+	0xef, 0x71, 0x5b, 0x35, 0x91, 0xec, 0xcf, 0xaf, 0xff, 0xbc, 0x1d, 0x06, 0xcf, 0x6f, 0x87, 0xc1,
+	0xdf, 0xb7, 0xc3, 0xe0, 0x97, 0xbb, 0xe1, 0xd1, 0xf3, 0xbb, 0xe1, 0xd1, 0x5f, 0x77, 0xc3, 0xa3,
+	0xef, 0x3e, 0x5d, 0x48, 0x9b, 0xae, 0x66, 0xa3, 0x58, 0xe5, 0xe3, 0xdd, 0x9f, 0xb6, 0x33, 0xe8,
+	0xa9, 0x1f, 0xef, 0xfd, 0x75, 0x9f, 0x55, 0xf6, 0xfa, 0x6a, 0xd6, 0xa2, 0xe8, 0x27, 0xff, 0x06,
+	0x00, 0x00, 0xff, 0xff, 0xb9, 0x00, 0x27, 0xa9, 0x4d, 0x07, 0x00, 0x00,
 }
 
 func (m *Params) Marshal() (dAtA []byte, err error) {
@@ -632,6 +1085,21 @@ func (m *Account) MarshalToSizedBuffer(dAtA []byte) (int, error) {
 	_ = i
 	var l int
 	_ = l
+	if m.PeriodStartMs != 0 {
+		i = encodeVarintState(dAtA, i, uint64(m.PeriodStartMs))
+		i--
+		dAtA[i] = 0x50
+	}
+	if m.Uncharged != 0 {
+		i = encodeVarintState(dAtA, i, uint64(m.Uncharged))
+		i--
+		dAtA[i] = 0x48
+	}
+	if m.Overage != 0 {
+		i = encodeVarintState(dAtA, i, uint64(m.Overage))
+		i--
+		dAtA[i] = 0x40
+	}
 	if m.LapsedThroughMs != 0 {
 		i = encodeVarintState(dAtA, i, uint64(m.LapsedThroughMs))
 		i--
@@ -670,6 +1138,308 @@ func (m *Account) MarshalToSizedBuffer(dAtA []byte) (int, error) {
 		i = encodeVarintState(dAtA, i, uint64(m.Reservations))
 		i--
 		dAtA[i] = 0x8
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *UsageQuery) Marshal() (dAtA []byte, err error) {
+	size := m.Size()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBuffer(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *UsageQuery) MarshalTo(dAtA []byte) (int, error) {
+	size := m.Size()
+	return m.MarshalToSizedBuffer(dAtA[:size])
+}
+
+func (m *UsageQuery) MarshalToSizedBuffer(dAtA []byte) (int, error) {
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.Agents {
+		i--
+		if m.Agents {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x20
+	}
+	if m.FromMs != 0 {
+		i = encodeVarintState(dAtA, i, uint64(m.FromMs))
+		i--
+		dAtA[i] = 0x18
+	}
+	if len(m.Resource) > 0 {
+		i -= len(m.Resource)
+		copy(dAtA[i:], m.Resource)
+		i = encodeVarintState(dAtA, i, uint64(len(m.Resource)))
+		i--
+		dAtA[i] = 0x12
+	}
+	if len(m.Policy) > 0 {
+		i -= len(m.Policy)
+		copy(dAtA[i:], m.Policy)
+		i = encodeVarintState(dAtA, i, uint64(len(m.Policy)))
+		i--
+		dAtA[i] = 0xa
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *Usage) Marshal() (dAtA []byte, err error) {
+	size := m.Size()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBuffer(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Usage) MarshalTo(dAtA []byte) (int, error) {
+	size := m.Size()
+	return m.MarshalToSizedBuffer(dAtA[:size])
+}
+
+func (m *Usage) MarshalToSizedBuffer(dAtA []byte) (int, error) {
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.More {
+		i--
+		if m.More {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x20
+	}
+	if len(m.Periods) > 0 {
+		for iNdEx := len(m.Periods) - 1; iNdEx >= 0; iNdEx-- {
+			{
+				size, err := m.Periods[iNdEx].MarshalToSizedBuffer(dAtA[:i])
+				if err != nil {
+					return 0, err
+				}
+				i -= size
+				i = encodeVarintState(dAtA, i, uint64(size))
+			}
+			i--
+			dAtA[i] = 0x1a
+		}
+	}
+	if m.Lifetime != nil {
+		{
+			size, err := m.Lifetime.MarshalToSizedBuffer(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = encodeVarintState(dAtA, i, uint64(size))
+		}
+		i--
+		dAtA[i] = 0x12
+	}
+	if m.TimeMs != 0 {
+		i = encodeVarintState(dAtA, i, uint64(m.TimeMs))
+		i--
+		dAtA[i] = 0x8
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *Tally) Marshal() (dAtA []byte, err error) {
+	size := m.Size()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBuffer(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Tally) MarshalTo(dAtA []byte) (int, error) {
+	size := m.Size()
+	return m.MarshalToSizedBuffer(dAtA[:size])
+}
+
+func (m *Tally) MarshalToSizedBuffer(dAtA []byte) (int, error) {
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if len(m.Agents) > 0 {
+		for iNdEx := len(m.Agents) - 1; iNdEx >= 0; iNdEx-- {
+			{
+				size, err := m.Agents[iNdEx].MarshalToSizedBuffer(dAtA[:i])
+				if err != nil {
+					return 0, err
+				}
+				i -= size
+				i = encodeVarintState(dAtA, i, uint64(size))
+			}
+			i--
+			dAtA[i] = 0x32
+		}
+	}
+	if m.Uncharged != 0 {
+		i = encodeVarintState(dAtA, i, uint64(m.Uncharged))
+		i--
+		dAtA[i] = 0x28
+	}
+	if m.Overage != 0 {
+		i = encodeVarintState(dAtA, i, uint64(m.Overage))
+		i--
+		dAtA[i] = 0x20
+	}
+	if m.Used != 0 {
+		i = encodeVarintState(dAtA, i, uint64(m.Used))
+		i--
+		dAtA[i] = 0x18
+	}
+	if m.Held != 0 {
+		i = encodeVarintState(dAtA, i, uint64(m.Held))
+		i--
+		dAtA[i] = 0x10
+	}
+	if m.Period != nil {
+		{
+			size, err := m.Period.MarshalToSizedBuffer(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = encodeVarintState(dAtA, i, uint64(size))
+		}
+		i--
+		dAtA[i] = 0xa
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *AgentTally) Marshal() (dAtA []byte, err error) {
+	size := m.Size()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBuffer(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *AgentTally) MarshalTo(dAtA []byte) (int, error) {
+	size := m.Size()
+	return m.MarshalToSizedBuffer(dAtA[:size])
+}
+
+func (m *AgentTally) MarshalToSizedBuffer(dAtA []byte) (int, error) {
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.Uses != 0 {
+		i = encodeVarintState(dAtA, i, uint64(m.Uses))
+		i--
+		dAtA[i] = 0x20
+	}
+	if m.Overage != 0 {
+		i = encodeVarintState(dAtA, i, uint64(m.Overage))
+		i--
+		dAtA[i] = 0x18
+	}
+	if m.Used != 0 {
+		i = encodeVarintState(dAtA, i, uint64(m.Used))
+		i--
+		dAtA[i] = 0x10
+	}
+	if len(m.Agent) > 0 {
+		i -= len(m.Agent)
+		copy(dAtA[i:], m.Agent)
+		i = encodeVarintState(dAtA, i, uint64(len(m.Agent)))
+		i--
+		dAtA[i] = 0xa
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *UnchargedQuery) Marshal() (dAtA []byte, err error) {
+	size := m.Size()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBuffer(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *UnchargedQuery) MarshalTo(dAtA []byte) (int, error) {
+	size := m.Size()
+	return m.MarshalToSizedBuffer(dAtA[:size])
+}
+
+func (m *UnchargedQuery) MarshalToSizedBuffer(dAtA []byte) (int, error) {
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.BeforeMs != 0 {
+		i = encodeVarintState(dAtA, i, uint64(m.BeforeMs))
+		i--
+		dAtA[i] = 0x10
+	}
+	if m.Meter != nil {
+		{
+			size, err := m.Meter.MarshalToSizedBuffer(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = encodeVarintState(dAtA, i, uint64(size))
+		}
+		i--
+		dAtA[i] = 0xa
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *Uncharged) Marshal() (dAtA []byte, err error) {
+	size := m.Size()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBuffer(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Uncharged) MarshalTo(dAtA []byte) (int, error) {
+	size := m.Size()
+	return m.MarshalToSizedBuffer(dAtA[:size])
+}
+
+func (m *Uncharged) MarshalToSizedBuffer(dAtA []byte) (int, error) {
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if len(m.Reservations) > 0 {
+		for iNdEx := len(m.Reservations) - 1; iNdEx >= 0; iNdEx-- {
+			i -= len(m.Reservations[iNdEx])
+			copy(dAtA[i:], m.Reservations[iNdEx])
+			i = encodeVarintState(dAtA, i, uint64(len(m.Reservations[iNdEx])))
+			i--
+			dAtA[i] = 0xa
+		}
 	}
 	return len(dAtA) - i, nil
 }
@@ -940,6 +1710,147 @@ func (m *Account) Size() (n int) {
 	}
 	if m.LapsedThroughMs != 0 {
 		n += 1 + sovState(uint64(m.LapsedThroughMs))
+	}
+	if m.Overage != 0 {
+		n += 1 + sovState(uint64(m.Overage))
+	}
+	if m.Uncharged != 0 {
+		n += 1 + sovState(uint64(m.Uncharged))
+	}
+	if m.PeriodStartMs != 0 {
+		n += 1 + sovState(uint64(m.PeriodStartMs))
+	}
+	return n
+}
+
+func (m *UsageQuery) Size() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	l = len(m.Policy)
+	if l > 0 {
+		n += 1 + l + sovState(uint64(l))
+	}
+	l = len(m.Resource)
+	if l > 0 {
+		n += 1 + l + sovState(uint64(l))
+	}
+	if m.FromMs != 0 {
+		n += 1 + sovState(uint64(m.FromMs))
+	}
+	if m.Agents {
+		n += 2
+	}
+	return n
+}
+
+func (m *Usage) Size() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	if m.TimeMs != 0 {
+		n += 1 + sovState(uint64(m.TimeMs))
+	}
+	if m.Lifetime != nil {
+		l = m.Lifetime.Size()
+		n += 1 + l + sovState(uint64(l))
+	}
+	if len(m.Periods) > 0 {
+		for _, e := range m.Periods {
+			l = e.Size()
+			n += 1 + l + sovState(uint64(l))
+		}
+	}
+	if m.More {
+		n += 2
+	}
+	return n
+}
+
+func (m *Tally) Size() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	if m.Period != nil {
+		l = m.Period.Size()
+		n += 1 + l + sovState(uint64(l))
+	}
+	if m.Held != 0 {
+		n += 1 + sovState(uint64(m.Held))
+	}
+	if m.Used != 0 {
+		n += 1 + sovState(uint64(m.Used))
+	}
+	if m.Overage != 0 {
+		n += 1 + sovState(uint64(m.Overage))
+	}
+	if m.Uncharged != 0 {
+		n += 1 + sovState(uint64(m.Uncharged))
+	}
+	if len(m.Agents) > 0 {
+		for _, e := range m.Agents {
+			l = e.Size()
+			n += 1 + l + sovState(uint64(l))
+		}
+	}
+	return n
+}
+
+func (m *AgentTally) Size() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	l = len(m.Agent)
+	if l > 0 {
+		n += 1 + l + sovState(uint64(l))
+	}
+	if m.Used != 0 {
+		n += 1 + sovState(uint64(m.Used))
+	}
+	if m.Overage != 0 {
+		n += 1 + sovState(uint64(m.Overage))
+	}
+	if m.Uses != 0 {
+		n += 1 + sovState(uint64(m.Uses))
+	}
+	return n
+}
+
+func (m *UnchargedQuery) Size() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	if m.Meter != nil {
+		l = m.Meter.Size()
+		n += 1 + l + sovState(uint64(l))
+	}
+	if m.BeforeMs != 0 {
+		n += 1 + sovState(uint64(m.BeforeMs))
+	}
+	return n
+}
+
+func (m *Uncharged) Size() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	if len(m.Reservations) > 0 {
+		for _, b := range m.Reservations {
+			l = len(b)
+			n += 1 + l + sovState(uint64(l))
+		}
 	}
 	return n
 }
@@ -1430,6 +2341,901 @@ func (m *Account) Unmarshal(dAtA []byte) error {
 					break
 				}
 			}
+		case 8:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Overage", wireType)
+			}
+			m.Overage = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowState
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Overage |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 9:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Uncharged", wireType)
+			}
+			m.Uncharged = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowState
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Uncharged |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 10:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field PeriodStartMs", wireType)
+			}
+			m.PeriodStartMs = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowState
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.PeriodStartMs |= int64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		default:
+			iNdEx = preIndex
+			skippy, err := skipState(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return ErrInvalidLengthState
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *UsageQuery) Unmarshal(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		for shift := uint(0); ; shift += 7 {
+			if shift >= 64 {
+				return ErrIntOverflowState
+			}
+			if iNdEx >= l {
+				return io.ErrUnexpectedEOF
+			}
+			b := dAtA[iNdEx]
+			iNdEx++
+			wire |= uint64(b&0x7F) << shift
+			if b < 0x80 {
+				break
+			}
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: UsageQuery: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: UsageQuery: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Policy", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowState
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return ErrInvalidLengthState
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return ErrInvalidLengthState
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Policy = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
+		case 2:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Resource", wireType)
+			}
+			var byteLen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowState
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				byteLen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if byteLen < 0 {
+				return ErrInvalidLengthState
+			}
+			postIndex := iNdEx + byteLen
+			if postIndex < 0 {
+				return ErrInvalidLengthState
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Resource = append(m.Resource[:0], dAtA[iNdEx:postIndex]...)
+			if m.Resource == nil {
+				m.Resource = []byte{}
+			}
+			iNdEx = postIndex
+		case 3:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field FromMs", wireType)
+			}
+			m.FromMs = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowState
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.FromMs |= int64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 4:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Agents", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowState
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Agents = bool(v != 0)
+		default:
+			iNdEx = preIndex
+			skippy, err := skipState(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return ErrInvalidLengthState
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Usage) Unmarshal(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		for shift := uint(0); ; shift += 7 {
+			if shift >= 64 {
+				return ErrIntOverflowState
+			}
+			if iNdEx >= l {
+				return io.ErrUnexpectedEOF
+			}
+			b := dAtA[iNdEx]
+			iNdEx++
+			wire |= uint64(b&0x7F) << shift
+			if b < 0x80 {
+				break
+			}
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Usage: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Usage: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field TimeMs", wireType)
+			}
+			m.TimeMs = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowState
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.TimeMs |= int64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 2:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Lifetime", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowState
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthState
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthState
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Lifetime == nil {
+				m.Lifetime = &Tally{}
+			}
+			if err := m.Lifetime.Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 3:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Periods", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowState
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthState
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthState
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Periods = append(m.Periods, &Tally{})
+			if err := m.Periods[len(m.Periods)-1].Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 4:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field More", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowState
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.More = bool(v != 0)
+		default:
+			iNdEx = preIndex
+			skippy, err := skipState(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return ErrInvalidLengthState
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Tally) Unmarshal(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		for shift := uint(0); ; shift += 7 {
+			if shift >= 64 {
+				return ErrIntOverflowState
+			}
+			if iNdEx >= l {
+				return io.ErrUnexpectedEOF
+			}
+			b := dAtA[iNdEx]
+			iNdEx++
+			wire |= uint64(b&0x7F) << shift
+			if b < 0x80 {
+				break
+			}
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Tally: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Tally: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Period", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowState
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthState
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthState
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Period == nil {
+				m.Period = &Period{}
+			}
+			if err := m.Period.Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 2:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Held", wireType)
+			}
+			m.Held = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowState
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Held |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 3:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Used", wireType)
+			}
+			m.Used = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowState
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Used |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 4:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Overage", wireType)
+			}
+			m.Overage = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowState
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Overage |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 5:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Uncharged", wireType)
+			}
+			m.Uncharged = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowState
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Uncharged |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 6:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Agents", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowState
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthState
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthState
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Agents = append(m.Agents, &AgentTally{})
+			if err := m.Agents[len(m.Agents)-1].Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		default:
+			iNdEx = preIndex
+			skippy, err := skipState(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return ErrInvalidLengthState
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *AgentTally) Unmarshal(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		for shift := uint(0); ; shift += 7 {
+			if shift >= 64 {
+				return ErrIntOverflowState
+			}
+			if iNdEx >= l {
+				return io.ErrUnexpectedEOF
+			}
+			b := dAtA[iNdEx]
+			iNdEx++
+			wire |= uint64(b&0x7F) << shift
+			if b < 0x80 {
+				break
+			}
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: AgentTally: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: AgentTally: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Agent", wireType)
+			}
+			var byteLen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowState
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				byteLen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if byteLen < 0 {
+				return ErrInvalidLengthState
+			}
+			postIndex := iNdEx + byteLen
+			if postIndex < 0 {
+				return ErrInvalidLengthState
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Agent = append(m.Agent[:0], dAtA[iNdEx:postIndex]...)
+			if m.Agent == nil {
+				m.Agent = []byte{}
+			}
+			iNdEx = postIndex
+		case 2:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Used", wireType)
+			}
+			m.Used = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowState
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Used |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 3:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Overage", wireType)
+			}
+			m.Overage = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowState
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Overage |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 4:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Uses", wireType)
+			}
+			m.Uses = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowState
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Uses |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		default:
+			iNdEx = preIndex
+			skippy, err := skipState(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return ErrInvalidLengthState
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *UnchargedQuery) Unmarshal(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		for shift := uint(0); ; shift += 7 {
+			if shift >= 64 {
+				return ErrIntOverflowState
+			}
+			if iNdEx >= l {
+				return io.ErrUnexpectedEOF
+			}
+			b := dAtA[iNdEx]
+			iNdEx++
+			wire |= uint64(b&0x7F) << shift
+			if b < 0x80 {
+				break
+			}
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: UnchargedQuery: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: UnchargedQuery: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Meter", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowState
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthState
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthState
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Meter == nil {
+				m.Meter = &Meter{}
+			}
+			if err := m.Meter.Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 2:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field BeforeMs", wireType)
+			}
+			m.BeforeMs = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowState
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.BeforeMs |= int64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		default:
+			iNdEx = preIndex
+			skippy, err := skipState(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return ErrInvalidLengthState
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Uncharged) Unmarshal(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		for shift := uint(0); ; shift += 7 {
+			if shift >= 64 {
+				return ErrIntOverflowState
+			}
+			if iNdEx >= l {
+				return io.ErrUnexpectedEOF
+			}
+			b := dAtA[iNdEx]
+			iNdEx++
+			wire |= uint64(b&0x7F) << shift
+			if b < 0x80 {
+				break
+			}
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Uncharged: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Uncharged: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Reservations", wireType)
+			}
+			var byteLen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowState
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				byteLen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if byteLen < 0 {
+				return ErrInvalidLengthState
+			}
+			postIndex := iNdEx + byteLen
+			if postIndex < 0 {
+				return ErrInvalidLengthState
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Reservations = append(m.Reservations, make([]byte, postIndex-iNdEx))
+			copy(m.Reservations[len(m.Reservations)-1], dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := skipState(dAtA[iNdEx:])
