@@ -96,7 +96,7 @@ func (r *room) describe(state authz.Reader, c *authz.Command) *fairmempool.Comma
 	switch h, epoch := c.Holder(), c.Body.GetPublish(); {
 	case h != nil:
 		d.Weight = 1
-		r.seatAgent(d, r.owner(state, h.Policy), h.Policy, h.Agent, c.Body.GetUse() != nil || c.Body.GetRelease() != nil)
+		r.seatAgent(d, r.owner(state, h.Policy), h.Policy, h.Agent, c.Body.GetUse() != nil || c.Body.GetRelease() != nil || c.Body.GetCharge() != nil)
 	case epoch == nil:
 		d.Lanes, d.Parties = r.governance, []string{"the admins"}
 	case epoch.Number == 1:

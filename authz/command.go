@@ -15,8 +15,8 @@ import (
 
 // Limits on commands.
 const (
-	// MaxAgentCommand is the size limit, in bytes, of a reserve, use, release
-	// or claim, and MaxCommand that of any other command.
+	// MaxAgentCommand is the size limit, in bytes, of a reserve, use, release,
+	// claim or charge, and MaxCommand that of any other command.
 	MaxAgentCommand = 1024
 	MaxCommand      = 4096
 	// MaxAmount bounds amounts and ceilings, so that no sum overflows.
@@ -90,10 +90,10 @@ func (c *Command) SignedFor(chainID string) bool {
 	})
 }
 
-// Signer returns the key of the agent or owner, or of the first admin.
+// Signer returns the key of the agent, gateway or owner, or of the first admin.
 func (c *Command) Signer() []byte { return c.signed.Signatures[0].PublicKey }
 
-// Kind returns "reserve", "use", "release", "claim", "publish" or "govern".
+// Kind returns "reserve", "use", "release", "claim", "charge", "publish" or "govern".
 func (c *Command) Kind() string {
 	switch c.Body.Kind.(type) {
 	case *pb.Command_Reserve:
@@ -104,6 +104,8 @@ func (c *Command) Kind() string {
 		return "release"
 	case *pb.Command_Claim:
 		return "claim"
+	case *pb.Command_Charge:
+		return "charge"
 	case *pb.Command_Publish:
 		return "publish"
 	default:
@@ -128,13 +130,16 @@ func (c *Command) settle() *pb.Settle {
 }
 
 // Holder returns the resource and action of an agent's command, and nil for an
-// owner's or admin's.
+// owner's or admin's. That of a charge has the gateway as its agent, and no action.
 func (c *Command) Holder() *pb.Holder {
 	if p := c.permit(); p != nil {
 		return &pb.Holder{Policy: p.Policy, Resource: p.Resource, Agent: c.Signer(), Action: p.Action}
 	}
 	if s := c.settle(); s != nil {
 		return &pb.Holder{Policy: s.Policy, Resource: s.Resource, Agent: c.Signer(), Action: s.Action}
+	}
+	if charge := c.Body.GetCharge(); charge != nil {
+		return &pb.Holder{Policy: charge.Policy, Resource: charge.Resource, Agent: c.Signer()}
 	}
 	return nil
 }
@@ -151,9 +156,15 @@ func (c *Command) Timed() bool {
 func (c *Command) ConflictKeys() (exclusive, shared []string) {
 	switch k := c.Body.Kind.(type) {
 	case *pb.Command_Reserve:
-		return []string{"resource/" + resourceOf(c.Holder())}, []string{"policy/" + k.Reserve.Permit.Policy}
+		var above [][]byte
+		for _, parent := range k.Reserve.Permit.Within {
+			above = append(above, parent.Resource)
+		}
+		return c.resourceKeys(above...), []string{"policy/" + k.Reserve.Permit.Policy}
 	case *pb.Command_Use, *pb.Command_Release:
-		return []string{"resource/" + resourceOf(c.Holder())}, nil
+		return c.resourceKeys(c.settle().Root), nil
+	case *pb.Command_Charge:
+		return c.resourceKeys(k.Charge.Root), nil
 	case *pb.Command_Claim:
 		return []string{"claims/" + resourceOf(c.Holder())}, nil
 	case *pb.Command_Publish:
@@ -171,4 +182,16 @@ func (c *Command) ConflictKeys() (exclusive, shared []string) {
 		}
 		return exclusive, nil
 	}
+}
+
+// resourceKeys holds the budgets above a resource too, so that siblings are rivals.
+func (c *Command) resourceKeys(above ...[]byte) []string {
+	h := c.Holder()
+	keys := []string{"resource/" + resourceOf(h)}
+	for _, id := range above {
+		if len(id) > 0 {
+			keys = append(keys, "resource/"+accountName(h.Policy, id, nil))
+		}
+	}
+	return keys
 }

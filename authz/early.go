@@ -3,7 +3,7 @@ package authz
 import pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 
 // Early reports whether a command rests on something that the state does not
-// have yet: an epoch, a reservation, an earlier change, a registrar or a
+// have yet: an epoch, a reservation, a use, an earlier change, a registrar or a
 // protocol. A node that is behind refuses it, though it may be valid elsewhere.
 // It checks no signature or witness.
 func Early(r Reader, c *Command) bool {
@@ -16,6 +16,8 @@ func Early(r Reader, c *Command) bool {
 	case *pb.Command_Use, *pb.Command_Release:
 		id := c.settle().Reservation
 		return r.Fact(ReservationKey(id)) == nil && r.Fact(VerdictKey(id)) == nil
+	case *pb.Command_Charge:
+		return r.Fact(SettlementKey(k.Charge.Reservation)) == nil
 	case *pb.Command_Publish:
 		current := CurrentEpoch(r, k.Publish.Policy)
 		return k.Publish.Number > current+1 || current == 0 && refuseEpoch(r, c.Signer(), k.Publish) != nil

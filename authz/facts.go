@@ -28,6 +28,14 @@ func ReservationKey(id []byte) string { return idKey("reservation/", id) }
 // at most one of them can ever be written.
 func SettlementKey(reservation []byte) string { return idKey("settlement/", reservation) }
 
+// BillKey is the key of the charge on a reservation's use.
+func BillKey(reservation []byte) string { return idKey("bill/", reservation) }
+
+// GatewaysKey is the key of the gateways that one version of a policy lists.
+func GatewaysKey(policy string, number uint64) string {
+	return "gateways/" + policy + "/" + strconv.FormatUint(number, 10)
+}
+
 // EpochKey is the key of one version of a policy.
 func EpochKey(policy string, number uint64) string {
 	return "epoch/" + policy + "/" + strconv.FormatUint(number, 10)
@@ -42,8 +50,12 @@ func claimKey(h *pb.Holder, epoch uint64) string {
 	return fmt.Sprintf("claim/%X/%d", holderID(h), epoch)
 }
 
-func lapseKey(policy string, resource []byte, throughMs int64) string {
-	return fmt.Sprintf("lapse/%s/%X/%d", policy, resource, throughMs)
+func lapseKey(l *pb.Lapse) string {
+	key := fmt.Sprintf("lapse/%s/%X/%d", l.Policy, l.Resource, l.ThroughMs)
+	if l.Period != nil {
+		key += fmt.Sprintf("/%d/%d", l.Period.StartMs, l.Period.EndMs)
+	}
+	return key
 }
 
 func holderID(h *pb.Holder) []byte {
@@ -68,7 +80,11 @@ func Key(f *pb.Fact) string {
 	case *pb.Fact_Epoch:
 		return EpochKey(k.Epoch.Policy, k.Epoch.Number)
 	case *pb.Fact_Lapse:
-		return lapseKey(k.Lapse.Policy, k.Lapse.Resource, k.Lapse.ThroughMs)
+		return lapseKey(k.Lapse)
+	case *pb.Fact_Bill:
+		return BillKey(k.Bill.Reservation)
+	case *pb.Fact_Gateways:
+		return GatewaysKey(k.Gateways.Policy, k.Gateways.Epoch)
 	case *pb.Fact_Governance:
 		return GovernanceKey(k.Governance.Sequence)
 	case *pb.Fact_Charter:

@@ -2,13 +2,11 @@ package authz
 
 import (
 	"encoding/binary"
-	"math"
-	"strings"
 
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
-// Holds on one resource with one deadline lapse in a single step, however
+// Holds in one account with one deadline lapse in a single step, however
 // many they are. These bound the steps in a block.
 const (
 	// maxSweeps is for the sweep at the end of a block.
@@ -18,42 +16,57 @@ const (
 	maxReclaims = 512
 )
 
-// Bounds on the work and the answer of StandingOf.
-const (
-	maxStandingScan = 4096
-	maxStandingOpen = 64
-)
-
 // lapsed reports whether the command in progress is too late for a reservation:
 // it arrived after the deadline, or the hold has been freed.
 func (b *Block) lapsed(r *pb.Reservation) bool {
-	return r.DeadlineMs != 0 && max(b.at.ArrivedMs, accountOf(b.state, resourceOf(r.Holder)).LapsedThroughMs) >= r.DeadlineMs
+	return r.DeadlineMs != 0 && max(b.at.ArrivedMs, b.lapsedThrough(r)) >= r.DeadlineMs
+}
+
+// lapsedThrough is the latest lapse at any level of a reservation. Each frees its
+// part of a hold in its own time, and the first to do so ends it.
+func (b *Block) lapsedThrough(r *pb.Reservation) (ms int64) {
+	for _, name := range accountsOf(r.Holder, r.Levels) {
+		ms = max(ms, accountOf(b.state, name).LapsedThroughMs)
+	}
+	return ms
 }
 
 // deadline is that of a new hold. It lies beyond every lapse of the resource so
 // far, and beyond every horizon of this block, whose scans would not see it.
-func (b *Block) deadline(account *pb.Account, holdMs uint64) int64 {
-	return max(b.timeMs, b.at.NowMs, b.at.ArrivedMs, account.LapsedThroughMs) + int64(holdMs)
+func (b *Block) deadline(r *pb.Reservation, holdMs uint64) int64 {
+	return max(b.timeMs, b.at.NowMs, b.at.ArrivedMs, b.lapsedThrough(r)) + int64(holdMs)
 }
 
-// scanLapsed visits a resource's sums of holds that are past their deadline.
-func scanLapsed(r Reader, resource string, account *pb.Account, nowMs int64, visit func(deadline int64, amount uint64) bool) {
-	if account.Held+account.Used == account.Firm || nowMs <= account.LapsedThroughMs {
+// scanLapsed visits an account's sums of holds that are past their deadline.
+func scanLapsed(r Reader, name string, account *pb.Account, nowMs int64, visit func(deadline int64, amount uint64) bool) {
+	if account.Held == 0 || account.Held+account.Used == account.Firm || nowMs <= account.LapsedThroughMs {
 		return
 	}
-	r.Scan(holdIndex(resource, account.LapsedThroughMs+1), holdIndex(resource, nowMs+1), func(key string, value []byte) bool {
+	r.Scan(holdIndex(name, account.LapsedThroughMs+1), holdIndex(name, nowMs+1), func(key string, value []byte) bool {
 		return visit(int64(binary.BigEndian.Uint64([]byte(key[len(key)-8:]))), binary.BigEndian.Uint64(value))
 	})
 }
 
-// reclaim frees lapsed holds on a resource until they add up to need.
-func (b *Block) reclaim(resource string, account *pb.Account, need uint64) {
+// makeRoom reports whether an amount fits an account, once lapsed holds are freed.
+func (b *Block) makeRoom(name string, amount, ceiling uint64) (account *pb.Account, fits bool) {
+	account = accountOf(b.state, name)
+	total := account.Held + account.Used + amount
+	if total <= ceiling {
+		return account, true
+	}
+	b.reclaim(name, account, total-ceiling)
+	account = accountOf(b.state, name)
+	return account, account.Held+account.Used+amount <= ceiling
+}
+
+// reclaim frees lapsed holds in an account until they add up to need.
+func (b *Block) reclaim(name string, account *pb.Account, need uint64) {
 	var freed uint64
-	scanLapsed(b.state, resource, account, b.at.HorizonMs, func(deadline int64, amount uint64) bool {
+	scanLapsed(b.state, name, account, b.at.HorizonMs, func(deadline int64, amount uint64) bool {
 		if freed > 0 {
 			b.reclaims--
 		}
-		b.lapse(resource, deadline, amount)
+		b.lapse(name, deadline, amount)
 		freed += amount
 		return freed < need && b.reclaims > 0
 	})
@@ -93,25 +106,8 @@ func Due(r Reader, horizonMs int64) (due bool) {
 	return due
 }
 
-func (b *Block) lapse(resource string, deadline int64, amount uint64) {
-	policy, id, _ := strings.Cut(resource, "/")
-	lapse := &pb.Lapse{Policy: policy, Resource: []byte(id), ThroughMs: deadline, Amount: amount}
+func (b *Block) lapse(name string, deadline int64, amount uint64) {
+	lapse := &pb.Lapse{ThroughMs: deadline, Amount: amount}
+	lapse.Policy, lapse.Resource, lapse.Period = parseAccountName(name)
 	b.record(nil, &pb.Fact{Kind: &pb.Fact_Lapse{Lapse: lapse}})
-}
-
-// StandingOf sums up a resource, and one holder's part in it, at a block time.
-func StandingOf(r Reader, h *pb.Holder, nowMs int64) *pb.Standing {
-	resource := resourceOf(h)
-	s := &pb.Standing{Account: accountOf(r, resource), Latest: r.Index(latestIndex(h)), Epoch: CurrentEpoch(r, h.Policy)}
-	scanned := 0
-	scanLapsed(r, resource, s.Account, nowMs, func(_ int64, amount uint64) bool {
-		s.Account.Held -= amount
-		scanned++
-		return scanned < maxStandingScan
-	})
-	r.Scan(openIndex(h, nowMs+1, 0), openIndex(h, 0, math.MaxUint64), func(_ string, id []byte) bool {
-		s.Open = append(s.Open, id)
-		return len(s.Open) < maxStandingOpen
-	})
-	return s
 }

@@ -22,9 +22,12 @@ func VAuth(chainID string, epoch *pb.Epoch, agent []byte, p *pb.Permit) bool {
 		return false
 	}
 	verifier, err := witness.NewVerifier(epoch)
-	return err == nil && verifier.Verify(witness.Statement{
-		ChainID: chainID, Policy: p.Policy, Epoch: p.Epoch, Resource: p.Resource,
-		Agent: agent, Action: p.Action, Ceiling: p.Ceiling, HoldMs: p.HoldMs,
+	if err != nil {
+		return false
+	}
+	return verifier.Verify(witness.Statement{
+		ChainID: chainID, Policy: p.Policy, Epoch: p.Epoch, Resource: p.Resource, Agent: agent, Action: p.Action,
+		Ceiling: p.Ceiling, HoldMs: p.HoldMs, Per: p.Per, UTCOffset: p.UtcOffset, Within: p.Within,
 	}, p.Witness)
 }
 
@@ -59,6 +62,9 @@ func (m Machine) Publishable(r Reader, c *Command) *Verdict {
 		}
 		return foreignReservation(c, key, reservation)
 	}
+	if charge := c.Body.GetCharge(); charge != nil {
+		return publishableCharge(r, c, charge)
+	}
 	if e := c.Body.GetPublish(); e != nil {
 		return publishableEpoch(r, c.Signer(), e)
 	}
@@ -70,10 +76,13 @@ func badWitness(epochKey string) *Verdict {
 }
 
 func foreignReservation(c *Command, key string, r *pb.Reservation) *Verdict {
-	if sameHolder(r.Holder, c.Holder()) {
-		return nil
+	switch {
+	case !sameHolder(r.Holder, c.Holder()):
+		return &Verdict{NoReservation, key, "the reservation is for another agent, action or resource"}
+	case !bytes.Equal(Root(r.Levels), c.settle().Root):
+		return &Verdict{NoReservation, key, "the reservation is within another budget than the command names"}
 	}
-	return &Verdict{NoReservation, key, "the reservation is for another agent, action or resource"}
+	return nil
 }
 
 func containsKey(keys [][]byte, key []byte) bool {
@@ -87,8 +96,9 @@ type Block struct {
 	state   State
 	height  int64
 	timeMs  int64
-	// at is the timing of the command in progress.
-	at Timing
+	// These are of the command in progress. shortfall is nil unless draw has set it.
+	at        Timing
+	shortfall *pb.Shortfall
 	// reclaims is how many more lapses the block's reserves may share.
 	reclaims int
 }
@@ -119,7 +129,7 @@ func (b *Block) Execute(c *Command) Verdict {
 // ExecuteAt gives a publishable command its verdict, and records that. A command
 // that has a verdict must not be executed again.
 func (b *Block) ExecuteAt(c *Command, at Timing) Verdict {
-	b.at = at
+	b.at, b.shortfall = at, nil
 	var v Verdict
 	switch k := c.Body.Kind.(type) {
 	case *pb.Command_Reserve:
@@ -130,12 +140,14 @@ func (b *Block) ExecuteAt(c *Command, at Timing) Verdict {
 		v = b.settle(c, k.Release.Reservation, Released, nil)
 	case *pb.Command_Claim:
 		v = b.claim(c, k.Claim)
+	case *pb.Command_Charge:
+		v = b.charge(c, k.Charge)
 	case *pb.Command_Publish:
 		v = b.publish(c, k.Publish)
 	case *pb.Command_Govern:
 		v = b.govern(c, k.Govern)
 	}
-	b.record(c.ID, &pb.Fact{Kind: &pb.Fact_Verdict{Verdict: &pb.Verdict{Outcome: pb.Outcome(v.Outcome), Fact: v.Fact}}})
+	b.record(c.ID, &pb.Fact{Kind: &pb.Fact_Verdict{Verdict: &pb.Verdict{Outcome: pb.Outcome(v.Outcome), Fact: v.Fact, Shortfall: b.shortfall}}})
 	return v
 }
 

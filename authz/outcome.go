@@ -20,6 +20,7 @@ const (
 	Released  = Outcome(pb.Outcome_OUTCOME_RELEASED)
 	Published = Outcome(pb.Outcome_OUTCOME_PUBLISHED)
 	Governed  = Outcome(pb.Outcome_OUTCOME_GOVERNED)
+	Charged   = Outcome(pb.Outcome_OUTCOME_CHARGED)
 
 	Malformed     = Outcome(pb.Outcome_OUTCOME_MALFORMED)
 	BadSignature  = Outcome(pb.Outcome_OUTCOME_BAD_SIGNATURE)

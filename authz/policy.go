@@ -28,7 +28,11 @@ func (b *Block) publish(c *Command, e *pb.Epoch) Verdict {
 	if refusal := refuseEpoch(b.state, c.Signer(), e); refusal != nil {
 		return *refusal
 	}
-	return Verdict{Outcome: Published, Fact: b.record(c.ID, &pb.Fact{Kind: &pb.Fact_Epoch{Epoch: e}})}
+	epoch := *e
+	if epoch.Gateways = nil; len(e.Gateways) > 0 {
+		b.record(c.ID, &pb.Fact{Kind: &pb.Fact_Gateways{Gateways: &pb.Gateways{Policy: e.Policy, Epoch: e.Number, Keys: e.Gateways}}})
+	}
+	return Verdict{Outcome: Published, Fact: b.record(c.ID, &pb.Fact{Kind: &pb.Fact_Epoch{Epoch: &epoch}})}
 }
 
 func refuseEpoch(r Reader, signer []byte, e *pb.Epoch) *Verdict {

@@ -19,6 +19,12 @@ func (c *Command) Protocol() uint32 {
 	if g := c.Body.GetGovern(); g.GetAdmins() != nil || len(g.GetNames())+len(g.GetSuspend())+len(g.GetRestore()) > 0 {
 		return 2
 	}
+	if p := c.permit(); p != nil && levelsOf(p) != nil || len(c.settle().GetRoot()) > 0 {
+		return 2
+	}
+	if c.Body.GetReserve().GetMeter() != nil || c.Body.GetCharge() != nil || len(c.Body.GetPublish().GetGateways()) > 0 {
+		return 2
+	}
 	return 1
 }
 

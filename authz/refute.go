@@ -30,6 +30,8 @@ func (m Machine) Screen(r Reader, c *Command) *Verdict {
 		return refusal
 	case *pb.Command_Claim:
 		suspects = []string{claimKey(c.Holder(), k.Claim.Epoch)}
+	case *pb.Command_Charge:
+		suspects = []string{BillKey(k.Charge.Reservation)}
 	case *pb.Command_Reserve:
 		suspects = reserveSuspects(r, c, k.Reserve)
 	default:
@@ -89,6 +91,8 @@ func refute(c *Command, key string, f *pb.Fact) (refusal *Verdict, conclusive bo
 		if key == claimKey(c.Holder(), k.Claim.Epoch) {
 			refusal = repeatedClaim(key)
 		}
+	case *pb.Command_Charge:
+		refusal = refuteCharge(c, key, f)
 	case *pb.Command_Publish:
 		switch e := k.Publish; key {
 		case EpochKey(e.Policy, e.Number):
@@ -133,7 +137,7 @@ func refuteSettle(c *Command, key string, f *pb.Fact) *Verdict {
 func refuteReserve(c *Command, r *pb.Reserve, key string, f *pb.Fact) (refusal *Verdict, conclusive bool) {
 	p, mine := r.Permit, c.Holder()
 	var holder *pb.Holder
-	var firm uint64
+	var taken uint64
 	switch k := f.Kind.(type) {
 	case *pb.Fact_Epoch:
 		switch {
@@ -141,27 +145,27 @@ func refuteReserve(c *Command, r *pb.Reserve, key string, f *pb.Fact) (refusal *
 			return nil, false
 		case k.Epoch.Number > p.Epoch:
 			return stale(p, k.Epoch.Number), false
-		case r.Amount > p.Ceiling:
-			return overCeiling(r), true
 		}
-		return nil, false
+		refusal = overCeiling(r)
+		return refusal, refusal != nil
 	case *pb.Fact_Reservation:
-		if k.Reservation.DeadlineMs != 0 {
+		if k.Reservation.DeadlineMs != 0 || !firm(k.Reservation.Levels, k.Reservation.Metering) {
 			return nil, false
 		}
 		// Nothing was reserved before a resource's first reservation.
-		holder, firm, conclusive = k.Reservation.Holder, k.Reservation.Firm, k.Reservation.Sequence == 1
+		holder, taken, conclusive = k.Reservation.Holder, k.Reservation.Firm, k.Reservation.Sequence == 1
 	case *pb.Fact_Settlement:
-		if Outcome(k.Settlement.Outcome) != Used || bytes.Equal(k.Settlement.Reservation, c.ID) {
+		if Outcome(k.Settlement.Outcome) != Used || k.Settlement.Metering != nil || bytes.Equal(k.Settlement.Reservation, c.ID) {
 			return nil, false
 		}
-		holder, firm = k.Settlement.Holder, k.Settlement.Firm
+		holder, taken = k.Settlement.Holder, k.Settlement.Firm
 	}
 	switch {
-	case !sameResource(holder, mine) || firm+r.Amount <= p.Ceiling:
+	// What is firm lies in no period.
+	case !sameResource(holder, mine) || p.Per != pb.Per_PER_EVER || taken+r.Amount <= p.Ceiling:
 		return nil, false
 	case !oneShot(r) || !sameHolder(holder, mine):
-		return noRoom(r, key, firm), conclusive
+		return noRoom(r, key, taken), conclusive
 	case !r.Use:
 		return ownReservation(key), conclusive
 	case f.GetSettlement() != nil:

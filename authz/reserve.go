@@ -19,18 +19,20 @@ func (b *Block) claim(c *Command, p *pb.Permit) Verdict {
 	return Verdict{Outcome: Claimed, Fact: b.record(c.ID, &pb.Fact{Kind: &pb.Fact_Claim{Claim: claim}})}
 }
 
-// reserve needs a witness for the current commitment, and room under its
-// ceiling. The paper's one-shot resource is the case amount = ceiling = 1.
+// reserve is the paper's Reserve. It needs a witness for the current commitment, and
+// a resource that nobody holds. budget.go has the resources of more than one unit.
 func (b *Block) reserve(c *Command, r *pb.Reserve) Verdict {
-	holder, p := c.Holder(), r.Permit
-	resource := resourceOf(holder)
-	account := accountOf(b.state, resource)
-	own := oneShot(r) && account.Held+account.Used == 1 && b.stillHolds(holder, account.Latest)
+	if !oneShot(r) {
+		return b.draw(c, r)
+	}
+	holder := c.Holder()
+	account := accountOf(b.state, resourceOf(holder))
+	own := account.Held+account.Used == 1 && b.stillHolds(holder, account.Latest)
 	if own && !r.Use {
 		return *ownReservation(ReservationKey(account.Latest))
 	}
-	if current := CurrentEpoch(b.state, p.Policy); p.Epoch != current {
-		return *stale(p, current)
+	if refusal := b.outdated(r); refusal != nil {
+		return *refusal
 	}
 	if own {
 		return b.settle(c, account.Latest, Used, r.Binding)
@@ -38,20 +40,36 @@ func (b *Block) reserve(c *Command, r *pb.Reserve) Verdict {
 	if refusal := Suspended(b.state, c); refusal != nil {
 		return *refusal
 	}
-	if r.Amount > p.Ceiling {
-		return *overCeiling(r)
+	if account, free := b.makeRoom(resourceOf(holder), 1, 1); !free {
+		return *noRoom(r, latestOf(account), account.Held+account.Used)
 	}
-	if total := account.Held + account.Used + r.Amount; total > p.Ceiling {
-		b.reclaim(resource, account, total-p.Ceiling)
-		if account = accountOf(b.state, resource); account.Held+account.Used+r.Amount > p.Ceiling {
-			return *noRoom(r, ReservationKey(account.Latest), account.Held+account.Used)
-		}
+	return b.bind(c, r, nil)
+}
+
+func oneShot(r *pb.Reserve) bool {
+	return r.Permit.Ceiling == 1 && r.Amount == 1 && r.Permit.Per == pb.Per_PER_EVER && len(r.Permit.Within) == 0
+}
+
+// outdated refuses a reserve that the current epoch does not vouch for.
+func (b *Block) outdated(r *pb.Reserve) *Verdict {
+	if current := CurrentEpoch(b.state, r.Permit.Policy); r.Permit.Epoch != current {
+		return stale(r.Permit, current)
 	}
-	reservation := &pb.Reservation{Holder: holder, Epoch: p.Epoch, Amount: r.Amount, Sequence: account.Reservations + 1, Firm: account.Firm}
-	if p.HoldMs == 0 {
+	return unlisted(b.state, r)
+}
+
+// bind writes the binding fact of a reserve that has found room.
+func (b *Block) bind(c *Command, r *pb.Reserve, levels *pb.Levels) Verdict {
+	holder, p := c.Holder(), r.Permit
+	account := accountOf(b.state, resourceOf(holder))
+	reservation := &pb.Reservation{
+		Holder: holder, Epoch: p.Epoch, Amount: r.Amount, Sequence: account.Reservations + 1, Firm: account.Firm,
+		Levels: levels, Metering: b.metering(r.Meter, oneShot(r)),
+	}
+	if p.HoldMs > 0 {
+		reservation.DeadlineMs = b.deadline(reservation, p.HoldMs)
+	} else if firm(levels, reservation.Metering) {
 		reservation.Firm += r.Amount
-	} else {
-		reservation.DeadlineMs = b.deadline(account, p.HoldMs)
 	}
 	key := b.record(c.ID, &pb.Fact{Kind: &pb.Fact_Reservation{Reservation: reservation}})
 	if r.Use {
@@ -60,7 +78,18 @@ func (b *Block) reserve(c *Command, r *pb.Reserve) Verdict {
 	return Verdict{Outcome: Reserved, Fact: key}
 }
 
-func oneShot(r *pb.Reserve) bool { return r.Permit.Ceiling == 1 && r.Amount == 1 }
+// firm reports whether an amount, once it is irrevocable, may serve as proof that a
+// later reserve must fail. A period or a charge can give it back, and clients of
+// protocol 1 cannot read the facts of either.
+func firm(levels *pb.Levels, metering *pb.Metering) bool { return levels == nil && metering == nil }
+
+// latestOf is empty for a budget that only those within it have taken from.
+func latestOf(account *pb.Account) string {
+	if len(account.Latest) == 0 {
+		return ""
+	}
+	return ReservationKey(account.Latest)
+}
 
 // stillHolds reports whether a reservation is the holder's, and open or used.
 func (b *Block) stillHolds(holder *pb.Holder, id []byte) bool {
@@ -96,7 +125,10 @@ func (b *Block) settle(c *Command, id []byte, outcome Outcome, binding []byte) V
 		Firm:  accountOf(b.state, resourceOf(r.Holder)).Firm,
 		Owner: b.state.Fact(EpochKey(r.Holder.Policy, max(r.Epoch-1, 1))).GetEpoch().GetOwner(),
 	}
-	if outcome == Used && r.DeadlineMs != 0 {
+	if outcome == Used {
+		b.meter(settlement, c, r)
+	}
+	if outcome == Used && r.DeadlineMs != 0 && firm(r.Levels, settlement.Metering) {
 		settlement.Firm += r.Amount
 	}
 	return Verdict{Outcome: outcome, Fact: b.record(c.ID, &pb.Fact{Kind: &pb.Fact_Settlement{Settlement: settlement}})}
@@ -116,15 +148,11 @@ func stale(p *pb.Permit, current uint64) *Verdict {
 	return &Verdict{StaleWitness, EpochKey(p.Policy, current), fmt.Sprintf("the grant is for epoch %d, the policy is at %d", p.Epoch, current)}
 }
 
-func overCeiling(r *pb.Reserve) *Verdict {
-	return &Verdict{Exhausted, EpochKey(r.Permit.Policy, r.Permit.Epoch), fmt.Sprintf("the amount %d is over the grant's ceiling of %d", r.Amount, r.Permit.Ceiling)}
-}
-
 func noRoom(r *pb.Reserve, key string, taken uint64) *Verdict {
 	if oneShot(r) {
 		return &Verdict{Conflict, key, "another reservation holds the resource"}
 	}
-	return &Verdict{Exhausted, key, fmt.Sprintf("%d are taken, and %d more would pass the grant's ceiling of %d", taken, r.Amount, r.Permit.Ceiling)}
+	return &Verdict{Exhausted, key, passes(r, 0, taken)}
 }
 
 func alreadySettled(earlier *pb.Settlement, wanted Outcome) *Verdict {

@@ -3,7 +3,6 @@ package authz
 import (
 	"bytes"
 	"encoding/binary"
-	"fmt"
 	"math"
 	"slices"
 
@@ -52,11 +51,20 @@ func ownerIndex(policy string, key []byte) string { return "o" + policy + "/" + 
 func registrarIndex(key []byte) string            { return "r" + string(key) }
 func adminIndex(key []byte) string                { return "m" + string(key) }
 func validatorIndex(address []byte) string        { return "v" + string(address) }
-func accountIndex(resource string) string         { return "a" + resource }
+func accountIndex(name string) string             { return "a" + name }
 func latestIndex(h *pb.Holder) string             { return "l" + string(holderID(h)) }
 
-// holdIndex sums a resource's unsettled holds with one deadline, and dueIndex
-// lists the same sums by deadline across all resources.
+// agentsIndex starts the keys of each agent's part in an account. Its length tells a
+// resource's own account from those of its periods.
+func agentsIndex(name string) string { return "g" + string([]byte{byte(len(name))}) + name }
+
+// unchargedIndex lists a gateway's uses that await its charge, oldest first.
+func unchargedIndex(m *pb.Meter, sinceMs int64, reservation []byte) string {
+	return "u" + string(m.GetGateway()) + string(m.GetFolder()) + ordered(sinceMs) + string(reservation)
+}
+
+// holdIndex sums an account's unsettled holds with one deadline, and dueIndex
+// lists the same sums by deadline across all accounts.
 func holdIndex(resource string, deadline int64) string { return "h" + resource + ordered(deadline) }
 func dueIndex(deadline int64, resource string) string {
 	return duePrefix + ordered(deadline) + resource
@@ -72,22 +80,11 @@ func openIndex(h *pb.Holder, deadline int64, sequence uint64) string {
 
 func ordered(ms int64) string { return string(wire.Uint64(uint64(ms))) }
 
-// resourceOf names a resource across policies. Policy names hold no slash.
-func resourceOf(h *pb.Holder) string { return h.Policy + "/" + string(h.Resource) }
-
 func number(r Reader, key string) uint64 {
 	if value := r.Index(key); len(value) == 8 {
 		return binary.BigEndian.Uint64(value)
 	}
 	return 0
-}
-
-func accountOf(r Reader, resource string) *pb.Account {
-	account := new(pb.Account)
-	if err := account.Unmarshal(r.Index(accountIndex(resource))); err != nil {
-		panic(fmt.Errorf("the index of resource %q is damaged: %w", resource, err))
-	}
-	return account
 }
 
 func sameResource(a, b *pb.Holder) bool {
@@ -126,6 +123,8 @@ func Record(s State, f *pb.Fact) string {
 		indexReservation(s, key, f.Tx, k.Reservation)
 	case *pb.Fact_Settlement:
 		indexSettlement(s, key, k.Settlement)
+	case *pb.Fact_Bill:
+		indexBill(s, k.Bill)
 	case *pb.Fact_Lapse:
 		indexLapse(s, k.Lapse)
 	case *pb.Fact_Epoch:
@@ -140,59 +139,6 @@ func Record(s State, f *pb.Fact) string {
 }
 
 var present = []byte{1}
-
-func indexReservation(s State, key string, id []byte, r *pb.Reservation) {
-	resource := resourceOf(r.Holder)
-	account := accountOf(s, resource)
-	account.Reservations, account.Latest = r.Sequence, id
-	account.Held += r.Amount
-	if r.DeadlineMs == 0 {
-		account.Firm, account.FirmFact = r.Firm, key
-	} else {
-		setHolds(s, resource, r.DeadlineMs, number(s, holdIndex(resource, r.DeadlineMs))+r.Amount)
-	}
-	s.SetIndex(accountIndex(resource), wire.Encode(account))
-	s.SetIndex(latestIndex(r.Holder), id)
-	s.SetIndex(openIndex(r.Holder, r.DeadlineMs, r.Sequence), id)
-}
-
-func indexSettlement(s State, key string, settled *pb.Settlement) {
-	r := s.Fact(ReservationKey(settled.Reservation)).GetReservation()
-	resource := resourceOf(settled.Holder)
-	account := accountOf(s, resource)
-	account.Held -= settled.Amount
-	if Outcome(settled.Outcome) == Used {
-		account.Used += settled.Amount
-		account.Firm, account.FirmFact = settled.Firm, key
-	}
-	if deadline := r.GetDeadlineMs(); deadline != 0 {
-		setHolds(s, resource, deadline, number(s, holdIndex(resource, deadline))-settled.Amount)
-	}
-	s.SetIndex(accountIndex(resource), wire.Encode(account))
-	s.SetIndex(openIndex(settled.Holder, r.GetDeadlineMs(), r.GetSequence()), nil)
-}
-
-func indexLapse(s State, l *pb.Lapse) {
-	resource := resourceOf(&pb.Holder{Policy: l.Policy, Resource: l.Resource})
-	account := accountOf(s, resource)
-	account.Held -= l.Amount
-	account.LapsedThroughMs = l.ThroughMs
-	s.SetIndex(accountIndex(resource), wire.Encode(account))
-	setHolds(s, resource, l.ThroughMs, 0)
-}
-
-func setHolds(s State, resource string, deadline int64, amount uint64) {
-	var value []byte
-	if amount > 0 {
-		value = wire.Uint64(amount)
-		// An earlier block's horizon may have been later than this deadline.
-		if due := dueIndex(deadline, resource); due < unswept(s) {
-			s.SetIndex(sweptIndex, []byte(due))
-		}
-	}
-	s.SetIndex(holdIndex(resource, deadline), value)
-	s.SetIndex(dueIndex(deadline, resource), value)
-}
 
 func indexGovernance(s State, g *pb.Governance) {
 	s.SetIndex(governanceIndex, wire.Uint64(g.Sequence))

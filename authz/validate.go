@@ -51,17 +51,19 @@ func (c *Command) validateBody() error {
 	switch k := c.Body.Kind.(type) {
 	case *pb.Command_Reserve:
 		r := k.Reserve
-		return cmp.Or(validatePermit(r.Permit), amount("amount", r.Amount), binding(r.Binding, r.Use))
+		return cmp.Or(validatePermit(r.Permit), amount("amount", r.Amount), binding(r.Binding, r.Use), validateMeter(r.Meter))
 	case *pb.Command_Use:
 		return cmp.Or(validateSettle(k.Use), binding(k.Use.Binding, true))
 	case *pb.Command_Release:
 		return cmp.Or(validateSettle(k.Release), binding(k.Release.Binding, false))
 	case *pb.Command_Claim:
 		return validatePermit(k.Claim)
+	case *pb.Command_Charge:
+		return validateCharge(k.Charge)
 	case *pb.Command_Publish:
 		e := k.Publish
 		return cmp.Or(name(e.Policy), positive("epoch", e.Number), size("owner key", e.Owner, ed25519.PublicKeySize),
-			size("commitment", e.Commitment, sha256.Size), size("secret id", e.SecretId, sha256.Size))
+			size("commitment", e.Commitment, sha256.Size), size("secret id", e.SecretId, sha256.Size), validateGateways(e.Gateways))
 	case *pb.Command_Govern:
 		return validateGovern(k.Govern)
 	default:
@@ -77,12 +79,12 @@ func validatePermit(p *pb.Permit) error {
 		return fmt.Errorf("hold of %d ms is over the limit of %d", p.HoldMs, MaxHoldMs)
 	}
 	return cmp.Or(name(p.Policy), positive("epoch", p.Epoch), size("resource", p.Resource, sha256.Size),
-		size("action", p.Action, sha256.Size), amount("ceiling", p.Ceiling))
+		size("action", p.Action, sha256.Size), amount("ceiling", p.Ceiling), validateLevels(p))
 }
 
 func validateSettle(s *pb.Settle) error {
 	return cmp.Or(name(s.Policy), size("resource", s.Resource, sha256.Size),
-		size("action", s.Action, sha256.Size), size("reservation id", s.Reservation, sha256.Size))
+		size("action", s.Action, sha256.Size), size("reservation id", s.Reservation, sha256.Size), validateRoot(s.Root, s.Resource))
 }
 
 func validateGovern(g *pb.Govern) error {

@@ -77,7 +77,7 @@ var mutants = []mutant{
 	}},
 	{name: "no-binding", breaks: checker.Safety, patches: []patch{
 		// A reservation is on record, and no longer stands in a rival's way.
-		{"authz/reserve.go", "total := account.Held + account.Used + r.Amount;", "total := account.Used + r.Amount;"},
+		{"authz/holds.go", "total := account.Held + account.Used + amount", "total := account.Used + amount"},
 	}},
 	{name: "one-share-for-all", breaks: checker.Liveness, patches: []patch{
 		{"fairmempool/share.go", "if w.Publisher == publisher {", "if true {"},

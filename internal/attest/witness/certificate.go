@@ -45,8 +45,8 @@ type certifier struct {
 
 func (c certifier) Commitment() []byte { return c.commitment }
 
-func (c certifier) Prove(i int, ceiling uint64) ([]byte, error) {
-	s, err := c.statements[i].under(ceiling)
+func (c certifier) Prove(i int, ceilings ...uint64) ([]byte, error) {
+	s, err := c.statements[i].under(ceilings)
 	if err != nil {
 		return nil, err
 	}

@@ -21,8 +21,8 @@ type Key interface {
 // A Prover makes witnesses for one commitment. It is safe for concurrent use.
 type Prover interface {
 	Commitment() []byte
-	// Prove returns the witness of statement i with another ceiling.
-	Prove(i int, ceiling uint64) ([]byte, error)
+	// Prove returns the witness of statement i with other ceilings, one for each level.
+	Prove(i int, ceilings ...uint64) ([]byte, error)
 }
 
 // NewKey makes a key. A slow scheme reports its steps.
@@ -53,11 +53,16 @@ func ParseKey(scheme pb.Scheme, data []byte) (Key, error) {
 
 func unknownScheme(scheme pb.Scheme) error { return fmt.Errorf("unknown witness scheme %d", scheme) }
 
-// under returns the statement with a ceiling that its capacity allows.
-func (s Statement) under(ceiling uint64) (Statement, error) {
-	if ceiling == 0 || ceiling > s.Ceiling {
-		return s, fmt.Errorf("a ceiling of %d is not within the capacity", ceiling)
+// under returns the statement with ceilings that its capacities allow.
+func (s Statement) under(ceilings []uint64) (Statement, error) {
+	capacities := s.Ceilings()
+	if len(ceilings) != len(capacities) {
+		return s, fmt.Errorf("there are %d ceilings for %d levels", len(ceilings), len(capacities))
 	}
-	s.Ceiling = ceiling
-	return s, nil
+	for level, ceiling := range ceilings {
+		if ceiling == 0 || ceiling > capacities[level] {
+			return s, fmt.Errorf("a ceiling of %d is not within the capacity", ceiling)
+		}
+	}
+	return s.with(ceilings), nil
 }

@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"errors"
+	"slices"
 
 	"github.com/fairbind/fairbind/internal/attest/wire"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
@@ -71,8 +72,8 @@ func (o *Openings) Open(i int) []byte {
 }
 
 // Prove implements Prover.
-func (o *Openings) Prove(i int, ceiling uint64) ([]byte, error) {
-	if ceiling != o.statements[i].Ceiling {
+func (o *Openings) Prove(i int, ceilings ...uint64) ([]byte, error) {
+	if !slices.Equal(ceilings, o.statements[i].Ceilings()) {
 		return nil, errors.New("an opening can attest no other ceiling than the capacity")
 	}
 	return o.Open(i), nil

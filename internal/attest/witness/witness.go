@@ -31,12 +31,49 @@ type Statement struct {
 	Action   []byte
 	Ceiling  uint64
 	HoldMs   uint64
+	// The rest are as in a pb.Permit.
+	Per       pb.Per
+	UTCOffset int32
+	Within    []*pb.Parent
+}
+
+// Ceilings lists the ceiling of each level, the resource's own first.
+func (s Statement) Ceilings() []uint64 {
+	ceilings := []uint64{s.Ceiling}
+	for _, parent := range s.Within {
+		ceilings = append(ceilings, parent.Ceiling)
+	}
+	return ceilings
+}
+
+// with returns the statement with other ceilings, one for each level.
+func (s Statement) with(ceilings []uint64) Statement {
+	within := s.Within
+	s.Ceiling, s.Within = ceilings[0], nil
+	for i, parent := range within {
+		s.Within = append(s.Within, &pb.Parent{Resource: parent.Resource, Ceiling: ceilings[i+1], Per: parent.Per})
+	}
+	return s
+}
+
+// Terms returns what a statement says of periods and nesting, as parts to hash. There
+// are none without those, so that such a statement hashes as under protocol 1.
+func (s Statement) Terms() (parts [][]byte) {
+	if s.Per != pb.Per_PER_EVER || s.UTCOffset != 0 || len(s.Within) > 0 {
+		parts = append(parts, wire.Uint64(uint64(s.Per)), wire.Uint64(uint64(s.UTCOffset)))
+	}
+	for _, parent := range s.Within {
+		parts = append(parts, parent.Resource, wire.Uint64(parent.Ceiling), wire.Uint64(uint64(parent.Per)))
+	}
+	return parts
 }
 
 // hash covers the statement and one more value under a scheme's label.
 func (s Statement) hash(label string, extra []byte) []byte {
-	return wire.Hash(label, []byte(s.ChainID), []byte(s.Policy), wire.Uint64(s.Epoch),
-		s.Resource, s.Agent, s.Action, wire.Uint64(s.Ceiling), wire.Uint64(s.HoldMs), extra)
+	parts := [][]byte{
+		[]byte(s.ChainID), []byte(s.Policy), wire.Uint64(s.Epoch), s.Resource, s.Agent, s.Action, wire.Uint64(s.Ceiling), wire.Uint64(s.HoldMs), extra,
+	}
+	return wire.Hash(label, append(parts, s.Terms()...)...)
 }
 
 // A Verifier checks witnesses against one commitment.

@@ -51,10 +51,14 @@ func element(data []byte) (e fr.Element) {
 	return e
 }
 
-// permission is all of a statement but its ceiling, as one field element.
-func (s Statement) permission() fr.Element {
-	s.Ceiling = 0
-	return element(s.hash("fairbind/zk/v1", nil)[:fr.Bytes-1])
+// permission is all of a statement but its ceilings, and the level that a proof is
+// about, as one field element.
+func (s Statement) permission(level int) fr.Element {
+	var which []byte
+	if level > 0 {
+		which = []byte{byte(level)}
+	}
+	return element(s.with(make([]uint64, 1+len(s.Within))).hash("fairbind/zk/v1", which)[:fr.Bytes-1])
 }
 
 func hashMiMC(elements ...fr.Element) node {

@@ -14,6 +14,7 @@ import (
 	"github.com/consensys/gnark/frontend"
 	"github.com/consensys/gnark/frontend/cs/r1cs"
 	"github.com/consensys/gnark/logger"
+	lru "github.com/hashicorp/golang-lru/v2"
 
 	"github.com/fairbind/fairbind/internal/attest/wire"
 )
@@ -80,18 +81,34 @@ func parseZKKey(data []byte) (Key, error) {
 	return k, nil
 }
 
+// A zkProver's tree has a leaf for each level of each statement.
 type zkProver struct {
 	key        *zkKey
 	tree       *tree
 	statements []Statement
+	// first has the index of each statement's first leaf.
+	first []int
+	// proofs saves proving a level again when only another's ceiling has moved.
+	proofs *lru.Cache[provedLeaf, []byte]
+}
+
+type provedLeaf struct {
+	leaf    int
+	ceiling uint64
 }
 
 func (k *zkKey) Commit(seed []byte, statements []Statement) Prover {
-	leaves := make([]node, len(statements))
-	for i, s := range statements {
-		leaves[i] = hashMiMC(s.permission(), fr.NewElement(s.Ceiling), zkSalt(seed, i))
+	p := zkProver{key: k, statements: statements}
+	p.proofs, _ = lru.New[provedLeaf, []byte](4096) // fails only for size 0
+	var leaves []node
+	for _, s := range statements {
+		p.first = append(p.first, len(leaves))
+		for level, capacity := range s.Ceilings() {
+			leaves = append(leaves, hashMiMC(s.permission(level), fr.NewElement(capacity), zkSalt(seed, len(leaves))))
+		}
 	}
-	return zkProver{k, newTree(seed, leaves, joinMiMC), statements}
+	p.tree = newTree(seed, leaves, joinMiMC)
+	return p
 }
 
 func zkSalt(seed []byte, i int) fr.Element {
@@ -105,21 +122,33 @@ func (p zkProver) Commitment() []byte {
 	return reduced.Marshal()
 }
 
-func (p zkProver) Prove(i int, ceiling uint64) ([]byte, error) {
-	if _, err := p.statements[i].under(ceiling); err != nil {
+func (p zkProver) Prove(i int, ceilings ...uint64) (witness []byte, err error) {
+	if _, err := p.statements[i].under(ceilings); err != nil {
 		return nil, err
 	}
-	return p.key.prove(p.assign(i, ceiling))
+	for level, ceiling := range ceilings {
+		at := provedLeaf{p.first[i] + level, ceiling}
+		proof, ok := p.proofs.Get(at)
+		if !ok || len(ceilings) == 1 {
+			if proof, err = p.key.prove(p.assign(i, level, ceiling)); err != nil {
+				return nil, err
+			}
+			p.proofs.Add(at, proof)
+		}
+		witness = append(witness, proof...)
+	}
+	return witness, nil
 }
 
-func (p zkProver) assign(i int, ceiling uint64) *circuit {
-	position, siblings := p.tree.path(i)
+func (p zkProver) assign(i, level int, ceiling uint64) *circuit {
+	leaf, s := p.first[i]+level, p.statements[i]
+	position, siblings := p.tree.path(leaf)
 	c := &circuit{
-		Commitment: element(p.Commitment()), Permission: p.statements[i].permission(), Ceiling: ceiling,
-		Capacity: p.statements[i].Ceiling, Salt: zkSalt(p.tree.seed, i), Position: position,
+		Commitment: element(p.Commitment()), Permission: s.permission(level), Ceiling: ceiling,
+		Capacity: s.Ceilings()[level], Salt: zkSalt(p.tree.seed, leaf), Position: position,
 	}
-	for level := range siblings {
-		c.Siblings[level] = element(siblings[level][:])
+	for height := range siblings {
+		c.Siblings[height] = element(siblings[height][:])
 	}
 	return c
 }

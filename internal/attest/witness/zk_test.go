@@ -108,7 +108,7 @@ func TestNoProofAboveTheCapacity(t *testing.T) {
 	prover, _ := commit(t, pb.Scheme_SCHEME_ZK)
 	p := prover.(zkProver)
 	solves := func(p zkProver, i int, change func(*circuit)) bool {
-		c := p.assign(i, 1)
+		c := p.assign(i, 0, 1)
 		change(c)
 		values, err := frontend.NewWitness(c, ecc.BN254.ScalarField())
 		if err != nil {
@@ -137,7 +137,7 @@ func TestNoProofAboveTheCapacity(t *testing.T) {
 	var minusOne fr.Element
 	minusOne.SetBigInt(below(1))
 	p.statements = []Statement{budget}
-	p.tree = newTree([]byte("seed"), []node{hashMiMC(budget.permission(), minusOne, zkSalt([]byte("seed"), 0))}, joinMiMC)
+	p.tree = newTree([]byte("seed"), []node{hashMiMC(budget.permission(0), minusOne, zkSalt([]byte("seed"), 0))}, joinMiMC)
 	if solves(p, 0, func(c *circuit) { c.Capacity, c.Ceiling = below(1), below(2) }) || solves(p, 0, func(c *circuit) { c.Capacity = below(1) }) {
 		t.Error("the circuit accepts a capacity that wraps around")
 	}

@@ -103,9 +103,16 @@ func newZKVerifier(e *pb.Epoch) (Verifier, error) {
 }
 
 func (v zkVerifier) Verify(s Statement, witness []byte) bool {
-	var proof groth16.Proof
-	if len(witness) != proofSize || readPoints(witness, &proof.Ar, &proof.Bs, &proof.Krs) != nil {
+	ceilings := s.Ceilings()
+	if len(witness) != len(ceilings)*proofSize {
 		return false
 	}
-	return groth16.Verify(&proof, v.key, fr.Vector{v.commitment, s.permission(), fr.NewElement(s.Ceiling)}) == nil
+	for level, ceiling := range ceilings {
+		var proof groth16.Proof
+		if readPoints(witness[level*proofSize:], &proof.Ar, &proof.Bs, &proof.Krs) != nil ||
+			groth16.Verify(&proof, v.key, fr.Vector{v.commitment, s.permission(level), fr.NewElement(ceiling)}) != nil {
+			return false
+		}
+	}
+	return true
 }

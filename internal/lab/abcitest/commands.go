@@ -1,6 +1,7 @@
 package abcitest
 
 import (
+	"bytes"
 	"cmp"
 	"crypto/ed25519"
 	"fmt"
@@ -50,6 +51,17 @@ type Permission struct {
 	Agent, Resource string
 	// Ceiling is 1 if left out.
 	Ceiling, HoldMs uint64
+	Per             pb.Per
+	UTCOffset       int32
+	// Within lists the budgets above the resource, from its parent up.
+	Within []Parent
+}
+
+// A Parent is a budget that a permission also draws on.
+type Parent struct {
+	Resource string
+	Ceiling  uint64
+	Per      pb.Per
 }
 
 // OneShot lets each agent contend for the one unit of a resource.
@@ -89,18 +101,42 @@ func (p *Policy) Next(permissions ...Permission) *Policy {
 	name, number := p.Epoch.Policy, p.Epoch.Number+1
 	next := &Policy{owner: p.owner, permissions: permissions, nonce: p.nonce}
 	for _, allowed := range permissions {
+		var within []*pb.Parent
+		for _, parent := range allowed.Within {
+			within = append(within, &pb.Parent{Resource: p.ResourceID(parent.Resource), Ceiling: parent.Ceiling, Per: parent.Per})
+		}
 		next.statements = append(next.statements, witness.Statement{
 			ChainID: ChainID, Policy: name, Epoch: number, Agent: Public(allowed.Agent),
-			Resource: witness.ResourceID([]byte(name), allowed.Resource), Action: witness.ActionID([]byte(name), allowed.Agent),
-			Ceiling: cmp.Or(allowed.Ceiling, 1), HoldMs: allowed.HoldMs,
+			Resource: p.ResourceID(allowed.Resource), Action: witness.ActionID([]byte(name), allowed.Agent),
+			Ceiling: cmp.Or(allowed.Ceiling, 1), HoldMs: allowed.HoldMs, Per: allowed.Per, UTCOffset: allowed.UTCOffset, Within: within,
 		})
 	}
 	next.openings = witness.NewOpenings(wire.Hash("abcitest/seed", []byte(name), wire.Uint64(number)), next.statements)
 	next.Epoch = &pb.Epoch{
 		Policy: name, Number: number, Owner: Public(p.owner), Scheme: pb.Scheme_SCHEME_OPENING,
-		Commitment: next.openings.Commitment(), SecretId: wire.Hash("abcitest/secret", []byte(name)),
+		Commitment: next.openings.Commitment(), SecretId: wire.Hash("abcitest/secret", []byte(name)), Gateways: p.Epoch.Gateways,
 	}
 	return next
+}
+
+// ResourceID returns the chain's name for a resource.
+func (p *Policy) ResourceID(resource string) []byte {
+	return witness.ResourceID([]byte(p.Epoch.Policy), resource)
+}
+
+// Gateways has this epoch, and those made from it, let Key of each name charge.
+func (p *Policy) Gateways(names ...string) *Policy {
+	p.Epoch.Gateways = nil
+	for _, name := range names {
+		p.Epoch.Gateways = append(p.Epoch.Gateways, Public(name))
+	}
+	slices.SortFunc(p.Epoch.Gateways, bytes.Compare)
+	return p
+}
+
+// Meter names the gateway that has Key(gateway).
+func Meter(gateway string) *pb.Meter {
+	return &pb.Meter{Gateway: Public(gateway), Folder: wire.Hash("abcitest/folder", []byte(gateway))[:authz.FolderSize]}
 }
 
 // Sign signs any command, under the policy's next nonce.
@@ -118,7 +154,7 @@ func (p *Policy) Permit(agent, resource string) *pb.Permit {
 	s := p.statements[i]
 	return &pb.Permit{
 		Policy: s.Policy, Epoch: s.Epoch, Resource: s.Resource, Action: s.Action,
-		Ceiling: s.Ceiling, HoldMs: s.HoldMs, Witness: p.openings.Open(i),
+		Ceiling: s.Ceiling, HoldMs: s.HoldMs, Per: s.Per, UtcOffset: s.UTCOffset, Within: s.Within, Witness: p.openings.Open(i),
 	}
 }
 
@@ -143,6 +179,19 @@ func (p *Policy) Take(agent, resource string, amount uint64, use bool) *authz.Co
 	return p.Sign(agent, &pb.Command{Kind: &pb.Command_Reserve{Reserve: reserve}})
 }
 
+// Metered is Take, naming a gateway.
+func (p *Policy) Metered(agent, resource string, amount uint64, use bool, gateway string) *authz.Command {
+	reserve := &pb.Reserve{Permit: p.Permit(agent, resource), Amount: amount, Use: use, Meter: Meter(gateway)}
+	return p.Sign(agent, &pb.Command{Kind: &pb.Command_Reserve{Reserve: reserve}})
+}
+
+// Charge returns a gateway's charge on the use of the reservation that a reserve made.
+func (p *Policy) Charge(gateway string, reserve *authz.Command, cost uint64) *authz.Command {
+	s := settle(reserve)
+	charge := &pb.Charge{Policy: s.Policy, Resource: s.Resource, Root: s.Root, Reservation: s.Reservation, Cost: cost}
+	return p.Sign(gateway, &pb.Command{Kind: &pb.Command_Charge{Charge: charge}})
+}
+
 // Use returns an agent's use of the reservation that a reserve made.
 func (p *Policy) Use(agent string, reserve *authz.Command) *authz.Command {
 	return p.Sign(agent, &pb.Command{Kind: &pb.Command_Use{Use: settle(reserve)}})
@@ -155,5 +204,9 @@ func (p *Policy) Release(agent string, reserve *authz.Command) *authz.Command {
 
 func settle(reserve *authz.Command) *pb.Settle {
 	h := reserve.Holder()
-	return &pb.Settle{Policy: h.Policy, Resource: h.Resource, Action: h.Action, Reservation: reserve.ID}
+	s := &pb.Settle{Policy: h.Policy, Resource: h.Resource, Action: h.Action, Reservation: reserve.ID}
+	for _, parent := range reserve.Body.GetReserve().GetPermit().GetWithin() {
+		s.Root = parent.Resource
+	}
+	return s
 }

@@ -20,12 +20,14 @@ import (
 
 // The application's query paths.
 const (
-	PathFact     = "/store/facts/key"
-	PathLatest   = "/latest"
-	PathStanding = "/standing"
-	PathHead     = "/head"
-	PathPending  = "/pending"
-	PathLinks    = "/links"
+	PathFact      = "/store/facts/key"
+	PathLatest    = "/latest"
+	PathStanding  = "/standing"
+	PathUsage     = "/usage"
+	PathUncharged = "/uncharged"
+	PathHead      = "/head"
+	PathPending   = "/pending"
+	PathLinks     = "/links"
 )
 
 const (

@@ -61,7 +61,11 @@ func event(c *authz.Command, v authz.Verdict) abci.Event {
 	if h := c.Holder(); h != nil {
 		add("policy", h.Policy)
 		add("resource", fmt.Sprintf("%X", h.Resource))
-		add("agent", hex.EncodeToString(h.Agent))
+		if c.Body.GetCharge() != nil {
+			add("gateway", hex.EncodeToString(h.Agent))
+		} else {
+			add("agent", hex.EncodeToString(h.Agent))
+		}
 	} else if epoch := c.Body.GetPublish(); epoch != nil {
 		add("policy", epoch.Policy)
 	}

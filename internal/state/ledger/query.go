@@ -2,6 +2,8 @@ package ledger
 
 import (
 	"context"
+	"crypto/ed25519"
+	"crypto/sha256"
 	"fmt"
 	"strings"
 
@@ -64,6 +66,18 @@ func (l *Ledger) query(view *store.View, req *abci.RequestQuery) (*abci.Response
 			return badQuery("the holder is " + err.Error()), nil
 		}
 		return &abci.ResponseQuery{Height: head.Height, Value: wire.Encode(authz.StandingOf(view, &holder, head.TimeMs))}, nil
+	case rpc.PathUsage:
+		var q pb.UsageQuery
+		if err := wire.Decode(req.Data, &q); err != nil || !authz.ValidPolicyName(q.Policy) || len(q.Resource) != sha256.Size {
+			return badQuery("the data must be a UsageQuery in its canonical encoding, with a policy and a resource of 32 bytes"), nil
+		}
+		return &abci.ResponseQuery{Height: head.Height, Value: wire.Encode(authz.UsageOf(view, &q, head.TimeMs))}, nil
+	case rpc.PathUncharged:
+		var q pb.UnchargedQuery
+		if err := wire.Decode(req.Data, &q); err != nil || len(q.Meter.GetGateway()) != ed25519.PublicKeySize || len(q.Meter.GetFolder()) != authz.FolderSize {
+			return badQuery("the data must be an UnchargedQuery in its canonical encoding, with a gateway's key and folder"), nil
+		}
+		return &abci.ResponseQuery{Height: head.Height, Value: wire.Encode(authz.UnchargedOf(view, &q))}, nil
 	case rpc.PathHead:
 		if req.Height == 0 {
 			return &abci.ResponseQuery{Height: head.Height, Value: wire.Encode(head)}, nil
