@@ -100,7 +100,7 @@ func New(opts Options) (*App, error) {
 	if err := a.load(); err != nil {
 		return a, err
 	}
-	if err := a.late.advance(0); err != nil {
+	if err := a.late.advance(0, false); err != nil {
 		return a, err
 	}
 	if opts.Courier != nil {

@@ -69,6 +69,22 @@ func TestVotesNameWhatLateReportsMiss(t *testing.T) {
 	wantExecuted(t, net.Step(net.Nodes[1]), c)
 }
 
+func TestOnlyABlockThatExecutesStopsLateReports(t *testing.T) {
+	net, _ := couriered(t, abcitest.Options{})
+	p := abcitest.NewPolicy("budget", abcitest.Permission{Agent: "alice", Resource: unit, Ceiling: 1000})
+	net.Run(p.Publish())
+	for _, executes := range []bool{false, true} {
+		for range 20 {
+			net.Send(p.Reserve("alice", unit))
+		}
+		d := net.Step(net.Nodes[0])
+		net.Send(p.Reserve("alice", unit))
+		if reports := net.Nodes[1].ReportLate() != nil; len(d.Txs) > 1 != executes || reports == executes {
+			t.Errorf("after a block of %d transactions, a validator reports: %t", len(d.Txs), reports)
+		}
+	}
+}
+
 func TestWhatNoQuorumNamesIsPublished(t *testing.T) {
 	net, p := couriered(t, abcitest.Options{})
 	first, second := p.Reserve("alice", unit), p.Reserve("bob", unit)

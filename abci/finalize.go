@@ -64,7 +64,7 @@ func (a *App) Commit(context.Context, *abci.RequestCommit) (*abci.ResponseCommit
 		return nil, a.ledger.Fail(err)
 	}
 	a.line = d.Step.Line
-	if err := cmp.Or(a.admitEarly(), a.late.advance(a.named[string(d.Step.Block)])); err != nil {
+	if err := cmp.Or(a.admitEarly(), a.late.advance(a.named[string(d.Step.Block)], len(d.Step.Execute) > 0)); err != nil {
 		return nil, a.ledger.Fail(err)
 	}
 	clear(a.named)

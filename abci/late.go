@@ -21,8 +21,8 @@ const (
 	// maxLate is how many late reports of one validator a node takes for one height,
 	// and so how many it makes.
 	maxLate = 64
-	// A validator whose vote named this many commands is on a busy chain, where the
-	// next vote comes before a late report would be of use.
+	// A validator whose vote named this many commands, for a block that executed some,
+	// is on a busy chain. There the next vote comes before a late report would be of use.
 	busyNamed = 16
 )
 
@@ -177,6 +177,13 @@ func (l *LateReports) forBlock() (reports []*fairpb.SignedReport) {
 	return reports
 }
 
+// due reports whether this node, and so most likely the others, makes late reports now.
+func (l *LateReports) due() bool {
+	l.making.Lock()
+	defer l.making.Unlock()
+	return l.open != nil
+}
+
 // close ends the reports on the committed state, since a block is under way.
 func (l *LateReports) close() {
 	l.making.Lock()
@@ -186,13 +193,13 @@ func (l *LateReports) close() {
 
 // advance starts the reports on a new committed state. named is how many commands
 // this node named in its vote for the block that made it.
-func (l *LateReports) advance(named int) error {
+func (l *LateReports) advance(named int, executed bool) error {
 	a := l.app
 	rules, view := a.rules()
 	l.making.Lock()
 	defer l.making.Unlock()
 	l.open, l.key, l.named, l.made = nil, a.publisherKey(view), named, 0
-	if rules.Version >= fairmempool.Version2 && l.named < busyNamed {
+	if rules.Version >= fairmempool.Version2 && (named < busyNamed || !executed) {
 		l.open = rules.Idle()
 	}
 	l.mu.Lock()

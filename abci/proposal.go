@@ -27,7 +27,7 @@ func (a *App) PrepareProposal(_ context.Context, req *abci.RequestPrepareProposa
 		}
 		txs := rules.ProposeFrom(req, m)
 		// A block that would execute nothing is worth a moment's wait for a quorum.
-		if len(txs) <= 1 && m.Young > 0 && req.Height > 1 {
+		if len(txs) <= 1 && m.Young > 0 && req.Height > 1 && a.late.due() {
 			if patience == nil {
 				patience = time.After(a.opts.Courier.Patience())
 			}

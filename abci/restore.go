@@ -119,5 +119,5 @@ func (a *App) finishRestore(r *restore) error {
 	if err := a.ledger.FinishRestore(r.Head, r.waiting); err != nil {
 		return err
 	}
-	return a.late.advance(0)
+	return a.late.advance(0, false)
 }
