@@ -93,8 +93,8 @@ func indexReservation(s State, key string, id []byte, r *pb.Reservation) {
 	}
 	for _, name := range names {
 		amend(s, name, func(a *pb.Account) {
-			if a.Held += r.Amount; name == resource {
-				a.Reservations, a.Latest = r.Sequence, id
+			if a.Held, a.Latest = a.Held+r.Amount, id; name == resource {
+				a.Reservations = r.Sequence
 			}
 			if name == resource && r.Firm > a.Firm {
 				a.Firm, a.FirmFact = r.Firm, key

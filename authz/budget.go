@@ -50,7 +50,7 @@ func (b *Block) draw(c *Command, r *pb.Reserve) Verdict {
 		return *refusal
 	}
 	levels := b.inPeriods(r.Permit.Policy, levelsOf(r.Permit))
-	var full *pb.Shortfall
+	var refusal Verdict
 	for level, name := range accountsOf(c.Holder(), levels) {
 		account, fits := b.makeRoom(name, r.Amount, ceilingAt(r.Permit, level))
 		if fits {
@@ -63,12 +63,12 @@ func (b *Block) draw(c *Command, r *pb.Reserve) Verdict {
 		if levels != nil {
 			s.Period = levels.Levels[level].Period
 		}
-		if full == nil || lasts(r, s) >= lasts(r, full) {
-			full = s
+		if b.shortfall == nil || lasts(r, s) >= lasts(r, b.shortfall) {
+			b.shortfall, refusal = s, exhausted(r, s, latestOf(account))
 		}
 	}
-	if b.shortfall = full; full != nil {
-		return exhausted(r, full)
+	if b.shortfall != nil {
+		return refusal
 	}
 	return b.bind(c, r, levels)
 }
@@ -86,12 +86,12 @@ func lasts(r *pb.Reserve, s *pb.Shortfall) int64 {
 
 var levelNames = [MaxLevels]string{"", " for the budget that it lies within", " for the outermost budget that it lies within"}
 
-func exhausted(r *pb.Reserve, s *pb.Shortfall) Verdict {
+func exhausted(r *pb.Reserve, s *pb.Shortfall, key string) Verdict {
 	reason := passes(r, int(s.Level), s.Taken)
 	if s.Period != nil {
 		reason += "; it resets at " + time.UnixMilli(s.Period.EndMs).UTC().Format(time.RFC3339)
 	}
-	return Verdict{Exhausted, "", reason}
+	return Verdict{Exhausted, key, reason}
 }
 
 func passes(r *pb.Reserve, level int, taken uint64) string {

@@ -37,6 +37,13 @@ func newWorld(t *testing.T) *world {
 	return w
 }
 
+// upgrade moves the world to protocol 2.
+func (w *world) upgrade() {
+	w.t.Helper()
+	w.want(abcitest.Govern(&pb.Govern{Sequence: authz.CurrentGovernance(w).Sequence + 1, Upgrade: &pb.Upgrade{Protocol: 2}}), authz.Governed)
+	w.block().Sweep()
+}
+
 func validator(name string, power int64) []*pb.Validator {
 	return []*pb.Validator{{PublicKey: abcitest.Public(name), Power: power}}
 }

@@ -13,8 +13,8 @@ import (
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
-// A history is a random run of one policy, whose epochs change ceilings and
-// holds at will. Commands execute late, out of order, or never.
+// A history is a random run of one policy, whose epochs change ceilings, holds,
+// periods and nesting at will. Commands execute late, out of order, or never.
 type history struct {
 	*world
 	rng      *rand.Rand
@@ -23,6 +23,8 @@ type history struct {
 	// pending commands are publishable and have no verdict.
 	pending, executed []*authz.Command
 	doomed            map[*authz.Command]bool
+	// metering adds periods, nesting and charges, and a midnight half way.
+	metering bool
 }
 
 type signedReserve struct {
@@ -36,16 +38,31 @@ func pick[T any](rng *rand.Rand, from []T) T { return from[rng.IntN(len(from))] 
 
 func newHistory(t *testing.T, seed uint64) *history {
 	h := &history{world: newWorld(t), rng: rand.New(rand.NewPCG(seed, 0)), doomed: map[*authz.Command]bool{}}
+	if h.metering = seed%2 == 1; h.metering {
+		h.nowMs = 24*3_600_000 - 80
+		h.upgrade()
+	}
 	for i := range 5 {
 		var permissions []abcitest.Permission
 		for _, resource := range resources {
 			ceiling, hold := pick(h.rng, []uint64{1, 1, 3}), pick(h.rng, []uint64{0, 20})
+			allowed := abcitest.Permission{Resource: resource, Ceiling: ceiling, HoldMs: hold}
+			if h.metering && h.rng.IntN(3) == 0 {
+				allowed.Per = pb.Per_PER_HOUR
+			}
+			if h.metering && resource == "s" && h.rng.IntN(2) == 0 {
+				allowed.Within = []abcitest.Parent{{Resource: "r", Ceiling: 3, Per: pick(h.rng, []pb.Per{pb.Per_PER_EVER, pb.Per_PER_DAY})}}
+			}
 			for _, agent := range agents {
-				permissions = append(permissions, abcitest.Permission{Agent: agent, Resource: resource, Ceiling: ceiling, HoldMs: hold})
+				allowed.Agent = agent
+				permissions = append(permissions, allowed)
 			}
 		}
 		if i == 0 {
 			h.epochs = append(h.epochs, abcitest.NewPolicy("api", permissions...))
+			if h.metering {
+				h.epochs[0].Gateways("llm")
+			}
 		} else {
 			h.epochs = append(h.epochs, h.epochs[i-1].Next(permissions...))
 		}
@@ -58,6 +75,10 @@ func (h *history) command() *authz.Command {
 	current := int(authz.CurrentEpoch(h, "api"))
 	p, agent, resource := h.epochs[max(current-1-h.rng.IntN(5)/4, 0)], pick(h.rng, agents), pick(h.rng, resources)
 	switch n := h.rng.IntN(20); {
+	case h.metering && len(h.reserves) > 0 && h.rng.IntN(4) == 0:
+		return p.Charge("llm", pick(h.rng, h.reserves).command, h.rng.Uint64N(4))
+	case h.metering && h.rng.IntN(4) == 0:
+		return p.Metered(agent, resource, pick(h.rng, []uint64{1, 1, 2}), h.rng.IntN(4) > 0, "llm")
 	case n < 2:
 		return p.Claim(agent, resource)
 	case n < 4:
@@ -157,9 +178,9 @@ func (h *history) checkRefute() {
 }
 
 func TestRefusalsHoldInRandomHistories(t *testing.T) {
-	seeds := uint64(60)
+	seeds := uint64(120)
 	if testing.Short() {
-		seeds = 15
+		seeds = 30
 	}
 	seen := map[string]bool{}
 	for seed := range seeds {
@@ -174,7 +195,7 @@ func TestRefusalsHoldInRandomHistories(t *testing.T) {
 	}
 	for _, refusal := range []string{
 		"reserve conflict", "reserve duplicate", "reserve stale_witness", "reserve exhausted", "reserve already_used",
-		"use already_used", "release irrevocable", "claim duplicate", "publish conflict", "govern conflict", "govern invalid_change",
+		"charge duplicate", "use already_used", "release irrevocable", "claim duplicate", "publish conflict", "govern conflict", "govern invalid_change",
 	} {
 		if !seen[refusal] {
 			t.Errorf("no history met %q", refusal)

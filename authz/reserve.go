@@ -83,7 +83,7 @@ func (b *Block) bind(c *Command, r *pb.Reserve, levels *pb.Levels) Verdict {
 // protocol 1 cannot read the facts of either.
 func firm(levels *pb.Levels, metering *pb.Metering) bool { return levels == nil && metering == nil }
 
-// latestOf is empty for a budget that only those within it have taken from.
+// latestOf is empty for a period that only overage has filled.
 func latestOf(account *pb.Account) string {
 	if len(account.Latest) == 0 {
 		return ""

@@ -3,6 +3,8 @@ package main
 import (
 	"context"
 	"fmt"
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -44,6 +46,10 @@ and --genesis that file is not read, and the height is the one node's word.`,
 			text := fmt.Sprintf("%d blocks and %d commands follow the rules\n", report.Blocks, report.Commands)
 			if last := report.Last; last.Height > 0 {
 				text += fields("last block", fmt.Sprintf("%d, at %s", last.Height, last.Time.UTC().Format(time.RFC3339)), "hash", last.Hash)
+			}
+			for _, policy := range slices.Sorted(maps.Keys(report.Charges)) {
+				sum := report.Charges[policy]
+				text += fields("charges", fmt.Sprintf("%d in policy %s, for %d units, of which %d are overage", sum.Count, policy, sum.Cost, sum.Overage))
 			}
 			if report.Compared > 0 {
 				text += fields("compared", fmt.Sprintf("with the heights of %d other nodes", report.Compared))

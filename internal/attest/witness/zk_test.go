@@ -30,7 +30,7 @@ var zkFixture = sync.OnceValues(func() (Key, error) {
 	return ParseKey(pb.Scheme_SCHEME_ZK, key.Encode())
 })
 
-func commit(tb testing.TB, scheme pb.Scheme) (Prover, *pb.Epoch) {
+func keyOf(tb testing.TB, scheme pb.Scheme) Key {
 	tb.Helper()
 	key, err := zkFixture()
 	if scheme != pb.Scheme_SCHEME_ZK {
@@ -39,7 +39,12 @@ func commit(tb testing.TB, scheme pb.Scheme) (Prover, *pb.Epoch) {
 	if err != nil {
 		tb.Fatal(err)
 	}
-	other := budget
+	return key
+}
+
+func commit(tb testing.TB, scheme pb.Scheme) (Prover, *pb.Epoch) {
+	tb.Helper()
+	key, other := keyOf(tb, scheme), budget
 	other.Agent = []byte("bob")
 	p := key.Commit([]byte("seed"), []Statement{other, budget})
 	return p, &pb.Epoch{Scheme: scheme, Commitment: p.Commitment(), VerifierKey: key.VerifierKey()}
@@ -239,4 +244,44 @@ func BenchmarkZK(b *testing.B) {
 			}
 		}
 	})
+}
+
+func TestEveryWitnessBindsEachLevelAndPeriod(t *testing.T) {
+	nested := budget
+	nested.Per, nested.UTCOffset = pb.Per_PER_DAY, -120
+	nested.Within = []*pb.Parent{{Resource: []byte("group"), Ceiling: 2000}, {Resource: []byte("team"), Ceiling: 5000, Per: pb.Per_PER_MONTH}}
+	for _, scheme := range []pb.Scheme{pb.Scheme_SCHEME_OPENING, pb.Scheme_SCHEME_CERTIFICATE, pb.Scheme_SCHEME_ZK} {
+		key := keyOf(t, scheme)
+		p, ceilings := key.Commit([]byte("seed"), []Statement{nested, budget}), []uint64{512, 512, 4096}
+		if scheme == pb.Scheme_SCHEME_OPENING {
+			ceilings = nested.Ceilings()
+		}
+		epoch := &pb.Epoch{Scheme: scheme, Commitment: p.Commitment(), VerifierKey: key.VerifierKey()}
+		witness, err := p.Prove(0, ceilings...)
+		if err != nil || len(witness) > MaxSize || !verifies(epoch, nested.with(ceilings), witness) {
+			t.Fatalf("%s: a true witness of %d bytes fails: %v", scheme, len(witness), err)
+		}
+		for name, change := range map[string]func(*Statement){
+			"period": func(s *Statement) { s.Per = pb.Per_PER_HOUR }, "offset": func(s *Statement) { s.UTCOffset = 120 },
+			"parent": func(s *Statement) { s.Within[0].Resource = nil }, "parent's ceiling": func(s *Statement) { s.Within[0].Ceiling++ },
+			"root's ceiling": func(s *Statement) { s.Within[1].Ceiling++ }, "root's period": func(s *Statement) { s.Within[1].Per = pb.Per_PER_HOUR },
+			"order": func(s *Statement) { slices.Reverse(s.Within) }, "depth": func(s *Statement) { s.Within = s.Within[:1] },
+			"nesting": func(s *Statement) { s.Within = nil },
+		} {
+			other := nested.with(ceilings)
+			change(&other)
+			if verifies(epoch, other, witness) || verifies(epoch, other, witness[:min(len(witness), proofSize*len(other.Ceilings()))]) {
+				t.Errorf("%s: it verifies with another %s", scheme, name)
+			}
+		}
+		// The first two levels have the same ceiling, and other capacities.
+		if scheme == pb.Scheme_SCHEME_ZK && verifies(epoch, nested.with(ceilings), slices.Concat(witness[proofSize:2*proofSize], witness[proofSize:])) {
+			t.Error("a parent's proof serves for its child")
+		}
+		for _, wrong := range [][]uint64{{512}, {512, 2001, 4096}, {512, 512, 0}} {
+			if _, err := p.Prove(0, wrong...); err == nil {
+				t.Errorf("%s: it attests the ceilings %v", scheme, wrong)
+			}
+		}
+	}
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/internal/remote/rpc"
+	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
 // A Source serves a chain, and is not trusted.
@@ -39,6 +40,8 @@ type Report struct {
 	// Blocks and Commands count what was replayed and found right.
 	Blocks   int64 `json:"blocks"`
 	Commands int64 `json:"commands"`
+	// Charges are by policy.
+	Charges map[string]Charges `json:"charges,omitzero"`
 	// Violations is 0 or 1: no state after a wrong block means anything.
 	Violations int        `json:"violations"`
 	First      *Violation `json:"first_violation,omitzero"`
@@ -66,6 +69,9 @@ func Run(ctx context.Context, genesis *config.Genesis, source Source, bounds Bou
 	}
 	report.Compared = bounds.Nodes
 	var before Mark
+	// A block's charges count once the next header has not contradicted them.
+	var bills []*pb.Bill
+	defer func() { report.add(bills) }()
 	r, cleanup, err := newReplay(ctx, genesis)
 	if err != nil {
 		return report, err
@@ -82,6 +88,7 @@ func Run(ctx context.Context, genesis *config.Genesis, source Source, bounds Bou
 			report.Violations, report.First = 1, v
 			if v.Height <= report.Blocks {
 				report.Blocks, report.Commands, report.Last = v.Height-1, report.Commands-r.lastCommands, before
+				bills = nil
 			}
 			return report, nil
 		}
@@ -89,6 +96,8 @@ func Run(ctx context.Context, genesis *config.Genesis, source Source, bounds Bou
 			return report, err
 		}
 		before, report.Last = report.Last, Mark{f.block.Height, f.block.Time, f.block.Hash().String()}
+		report.add(bills)
+		bills = r.lastBills
 		report.Blocks++
 		report.Commands += r.lastCommands
 		progress(report.Blocks, end)

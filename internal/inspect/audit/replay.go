@@ -16,6 +16,7 @@ import (
 	"github.com/fairbind/fairbind/config"
 	"github.com/fairbind/fairbind/fairmempool"
 	"github.com/fairbind/fairbind/internal/state/store"
+	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
 // A replay runs the real application, and tracks what the next header must say.
@@ -28,6 +29,7 @@ type replay struct {
 	appHash, results    []byte
 	protocol            uint64
 	lastCommands        int64
+	lastBills           []*pb.Bill
 }
 
 func newReplay(ctx context.Context, genesis *config.Genesis) (_ *replay, cleanup func() error, err error) {
@@ -84,6 +86,9 @@ func (r *replay) apply(ctx context.Context, b *cmttypes.Block, commit *cmttypes.
 		return err
 	}
 	if _, err := r.app.Commit(ctx, &abcitypes.RequestCommit{}); err != nil {
+		return err
+	}
+	if r.lastBills, err = r.bills(ctx, res.TxResults); err != nil {
 		return err
 	}
 	changes, err := cmttypes.PB2TM.ValidatorUpdates(res.ValidatorUpdates)

@@ -35,6 +35,8 @@ type Race struct {
 	Published int64  `json:"published"`
 	Direct    bool   `json:"direct"`
 	Reason    string `json:"reason"`
+	// Full is the level that refused a periodic, nested or metered reserve.
+	Full *Full `json:"full,omitzero"`
 	// Commands are in order of execution, and include the one asked about.
 	Commands []Command `json:"commands"`
 	// MoreRivals counts those in nearby blocks that Commands leaves out.
@@ -46,11 +48,13 @@ type Race struct {
 // A Command is one runner in a race.
 type Command struct {
 	// Label is a letter, from A.
-	Label   string        `json:"label"`
-	Tx      client.ID     `json:"tx"`
-	Command string        `json:"command"`
-	Signer  string        `json:"signer"`
-	Amount  uint64        `json:"amount,omitzero"`
+	Label   string    `json:"label"`
+	Tx      client.ID `json:"tx"`
+	Command string    `json:"command"`
+	Signer  string    `json:"signer"`
+	Amount  uint64    `json:"amount,omitzero"`
+	// Cost is that of a charge.
+	Cost    *uint64       `json:"cost,omitzero"`
 	Outcome authz.Outcome `json:"outcome"`
 	Height  int64         `json:"height"`
 	// Batch counts from 1 within the command's block.
@@ -131,7 +135,7 @@ func Explain(ctx context.Context, source Source, facts Facts, id client.ID) (*Ra
 		return nil, err
 	}
 	race.Reason = race.reason(cause)
-	return race, nil
+	return race, race.addBudget(ctx, facts, self.Command, verdict.GetVerdict())
 }
 
 // runner finds the command that wrote a fact.
@@ -189,7 +193,9 @@ func (r *reader) nearbyRivals(ctx context.Context, self runner) ([]runner, error
 	return found, nil
 }
 
-func settles(w waiting) bool { return w.Body.GetUse() != nil || w.Body.GetRelease() != nil }
+func settles(w waiting) bool {
+	return w.Body.GetUse() != nil || w.Body.GetRelease() != nil || w.Body.GetCharge() != nil
+}
 
 // choose keeps the command, its cause and its nearest rivals, in order.
 func choose(others []runner, self runner, cause *runner) (field []runner, more int) {
@@ -211,8 +217,11 @@ func describe(r runner, label string, verdict *pb.Fact) Command {
 		Label: label, Tx: client.ID(r.ID), Command: r.Kind(), Signer: hex.EncodeToString(r.Signer()),
 		Outcome: authz.Outcome(verdict.GetVerdict().GetOutcome()), Height: r.round.height,
 	}
-	if reserve := r.Body.GetReserve(); reserve != nil && reserve.Permit.Ceiling > 1 {
+	if reserve := r.Body.GetReserve(); reserve != nil && !oneShot(reserve.Permit) {
 		c.Amount = reserve.Amount
+	}
+	if charge := r.Body.GetCharge(); charge != nil {
+		c.Cost = &charge.Cost
 	}
 	batches := r.round.ordering.Batches
 	c.Batch = 1 + slices.IndexFunc(batches, func(batch []int) bool { return slices.Contains(batch, r.index) })

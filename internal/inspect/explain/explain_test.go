@@ -168,3 +168,21 @@ func TestHostileReports(t *testing.T) {
 		}
 	}
 }
+
+func TestASiblingFillsTheTeamAndAChargeMakesRoom(t *testing.T) {
+	team := []abcitest.Parent{{Resource: "team", Ceiling: 10, Per: pb.Per_PER_DAY}}
+	c := chain{abcitest.New(t, abcitest.Options{}), abcitest.NewPolicy("ops",
+		abcitest.Permission{Agent: "alice", Resource: "a", Ceiling: 8, Within: team}, abcitest.Permission{Agent: "bob", Resource: "b", Ceiling: 8, Within: team}).Gateways("llm")}
+	c.Run(c.policy.Publish())
+	alice, bob := c.policy.Metered("alice", "a", 7, true, "llm"), c.policy.Metered("bob", "b", 5, true, "llm")
+	c.Send(alice)
+	c.Send(bob)
+	c.Settle()
+	race := c.explain(t, bob, `^exhausted: reserve B`, `A was the last to fit`, `which it lies within, had 7 taken under a ceiling of 10, of which 7 could yet return`, `until 2027-01-16T00:00:00Z`)
+	if race.Full.Level != 1 || race.Full.Resource != client.ID(c.policy.ResourceID("team")) {
+		t.Errorf("the full level is %+v", race.Full)
+	}
+	charge := c.policy.Charge("llm", alice, 0)
+	c.Run(charge)
+	c.explain(t, charge, `^charged: charge A`, `spent 7 and cost 0, so 7 returned`, `charge 0 +by`)
+}

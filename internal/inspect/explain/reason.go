@@ -35,6 +35,8 @@ func (r *Race) reason(cause *runner) string {
 	case cause != nil && effects[r.Outcome] != "":
 		other := r.Commands[r.place(client.ID(cause.ID))]
 		return fmt.Sprintf("%s %s. %s", other.Label, effects[r.Outcome], r.whyBefore(other, self))
+	case r.Outcome == authz.Exhausted:
+		return "Too little was left under the ceiling."
 	case !r.Outcome.OK():
 		return fmt.Sprintf("It was refused as %s, whatever the order.", r.Outcome)
 	case len(r.Commands) == 1:

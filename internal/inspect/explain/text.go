@@ -65,6 +65,8 @@ func (r *Race) String() string {
 		}
 		if c.Amount > 0 {
 			command += fmt.Sprint(" ", c.Amount)
+		} else if c.Cost != nil {
+			command += fmt.Sprint(" ", *c.Cost)
 		}
 		fmt.Fprintf(&out, "%s %s  %.12s  %-11s by %.8s  %-14s block %d, batch %d\n", mark, c.Label, c.Tx, command, c.Signer, c.Outcome, c.Height, c.Batch)
 	}

@@ -10,6 +10,7 @@ package abcitest
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -46,6 +47,8 @@ func Using[A abcitypes.Application](build func(abci.Options) (A, error)) Builder
 // Options configure a Net. The zero value is four equal, correct validators.
 type Options struct {
 	Powers []int64
+	// Start is the time of genesis, if that matters.
+	Start time.Time
 	// Tune changes the parameters that NewGenesis starts from.
 	Tune      func(*config.Params)
 	Admission config.Admission
@@ -71,7 +74,7 @@ func NewGenesis(tb TB, opts Options) *config.Genesis {
 	for i, power := range opts.Powers {
 		validators = append(validators, cmttypes.GenesisValidator{PubKey: nodeKey(i).PubKey(), Power: power})
 	}
-	genesis, err := config.NewGenesis(ChainID, time.Unix(1_800_000_000, 0), validators, params)
+	genesis, err := config.NewGenesis(ChainID, cmp.Or(opts.Start, time.Unix(1_800_000_000, 0)), validators, params)
 	if err != nil {
 		tb.Fatalf("%v", err)
 	}

@@ -38,7 +38,7 @@ type entry struct {
 	exclusive, shared []string
 }
 
-func (e entry) settles() bool { return e.Kind == "use" || e.Kind == "release" }
+func (e entry) settles() bool { return e.Kind == "use" || e.Kind == "release" || e.Kind == "charge" }
 
 // near leaves out a use after its reserve, which races nobody.
 func (e entry) near(later entry) bool {
