@@ -27,12 +27,15 @@ func suites(quick bool, of ...mutant) (all [][]string) {
 	if len(all) == len(of) {
 		return all
 	}
-	simulator := []string{"-run", "^TestSchedules$", "./internal/lab/sim"}
+	simulator := []string{"-run", "^TestSchedules$", "./internal/lab/sim", "-sim.count=" + schedules, "-sim.until=" + of[0].breaks}
 	if quick {
-		return append(all, append(simulator, "-sim.until="+of[0].breaks))
+		return append(all, simulator)
 	}
 	return append(all, simulator, []string{"-short", "./abci", "./authz", "./fairmempool"})
 }
+
+// schedules is how many a mutant may survive. The rarest shows in one of some hundreds.
+const schedules = "3000"
 
 type findings struct {
 	// failed names the top-level tests that failed.

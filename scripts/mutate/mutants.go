@@ -112,6 +112,36 @@ var mutants = []mutant{
 	{name: "stamps-never-set-back", breaks: checker.Recovery, patches: []patch{
 		{"fairmempool/clock.go", "if c.last-now <= farAhead {", "if true {"},
 	}},
+	{name: "a-parent-is-not-checked", breaks: checker.Safety, patches: []patch{
+		{"authz/budget.go", "if fits {", "if fits || level > 0 {"},
+	}},
+	{name: "siblings-are-no-rivals", breaks: checker.FirstArrival, patches: []patch{
+		{"authz/command.go", "if len(id) > 0 {", "if len(id) < 0 {"},
+	}},
+	{name: "a-period-is-entered-again", breaks: checker.Totals, patches: []patch{
+		{"authz/period.go", "at = max(at, accountOf(", "_ = max(at, accountOf("},
+	}},
+	{name: "periods-by-block-time", breaks: checker.Totals, patches: []patch{
+		{"authz/period.go", "at := b.at.ArrivedMs", "at := b.timeMs"},
+	}},
+	{name: "periods-ignore-the-offset", breaks: checker.Totals, patches: []patch{
+		{"authz/period.go", "int(utcOffset)*60", "0"},
+	}},
+	{name: "overage-in-a-closed-period", breaks: checker.Totals, patches: []patch{
+		{"authz/charge.go", "if bill.Cost > bill.Amount {", "if false {"},
+	}},
+	{name: "a-charge-returns-to-one-level", breaks: checker.Totals, patches: []patch{
+		{"authz/account.go", "range accountsOf(bill.Holder, use.GetLevels()) {", "range accountsOf(bill.Holder, use.GetLevels())[:1] {"},
+	}},
+	{name: "any-gateway-may-be-named", breaks: checker.Safety, patches: []patch{
+		{"authz/reserve.go", "return unlisted(b.state, r)", "return nil"},
+	}},
+	{name: "a-metered-use-is-firm", breaks: checker.Refusals, patches: []patch{
+		{"authz/reserve.go", "return levels == nil && metering == nil", "return levels == nil"},
+	}},
+	{name: "a-one-shot-use-is-charged", breaks: checker.Refusals, patches: []patch{
+		{"authz/charge.go", " && !use.Metering.OneShot", ""},
+	}},
 	{name: "client-counts-nodes", fails: unitTest{"client", "TestRefusalsAreWeighedByPower"}, patches: []patch{
 		{"client/power.go", "return 3*denying > total", "return denying >= 0 && 3*len(denials) > len(set.Validators)"},
 	}},

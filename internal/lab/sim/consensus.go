@@ -264,6 +264,7 @@ func (w *world) decide(b *abcitest.Block) {
 	for _, c := range w.where(func(c *command) bool { return c.Executed == b.Height && c.Outcome == "reserved" }) {
 		w.check.Deadline(c.Command, witness.Fact(authz.ReservationKey(c.signed.ID)).GetReservation().GetDeadlineMs())
 	}
+	w.policies[0].checkTotals(witness, b.Height)
 }
 
 // reveal shows the checker a decided block, before any node commits it.

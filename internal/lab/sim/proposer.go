@@ -145,7 +145,10 @@ func (d *draft) choosePublished() {
 			d.count(censor, true)
 		}
 	}
-	targets := d.where(func(c *command) bool { return c.Executed == 0 && c.Kind == checker.Reserve && c.side == victim })
+	targets := d.where(func(c *command) bool {
+		// A rival on one of the team's budgets may need protocol 2.
+		return c.Executed == 0 && c.Kind == checker.Reserve && c.side == victim && (d.check.Protocol(d.net.Height()) > 1 || c.policy.member(c.Resource).name == "")
+	})
 	if len(targets) == 0 {
 		return
 	}

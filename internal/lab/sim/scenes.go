@@ -22,6 +22,8 @@ func (w *world) scene() {
 		w.policies[0].flood()
 	case w.chance(1):
 		p.crowdLobby()
+	case p.team != nil && w.chance(22):
+		pick(w, p.siblings, p.billing, p.billing)()
 	default:
 		pick(w, p.race, p.race, p.cycle, p.cycle, p.cycle, p.queue, p.settlements, p.settlements, p.settlements,
 			p.revision, p.screen, p.claims, p.governance, p.governance, p.freshEpoch, p.deadline)()

@@ -76,6 +76,9 @@ type world struct {
 	loss, slowChecks int
 	calm             bool
 	turn             int
+	// Periods turn at midnight, in a calendar that is utcOffset minutes ahead.
+	midnight  time.Time
+	utcOffset int32
 
 	workload
 	flooded bool
@@ -158,7 +161,7 @@ func (w *world) setUp() (owners []string) {
 	w.epsilon = pick(w, 0, 200*time.Microsecond, 3*time.Millisecond, 20*time.Millisecond, 300*time.Millisecond)
 	w.loss = pick(w, 0, 0, 10, 40)
 	w.slowChecks = pick(w, 0, 10, 50)
-	opts := abcitest.Options{Powers: list, Build: w.build}
+	opts := abcitest.Options{Powers: list, Build: w.build, Start: w.chooseCalendar()}
 	owners = w.chooseLimits(&opts)
 	genesis := abcitest.NewGenesis(halter{}, opts)
 	w.params = genesis.Params

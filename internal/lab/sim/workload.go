@@ -45,6 +45,8 @@ type command struct {
 type resource struct {
 	name            string
 	ceiling, holdMs uint64
+	per             pb.Per
+	within          string
 }
 
 // A policy makes its owner's and its agents' commands, and plays their scenes.
@@ -53,6 +55,8 @@ type policy struct {
 	name, owner string
 	// These three are kept for queue, flood and deadline.
 	quota, crowded, held resource
+	// team has the budgets that are periodic, nested or metered.
+	team []resource
 	// touched counts the resources that other scenes have used.
 	resources []resource
 	touched   int
@@ -74,10 +78,14 @@ func (w *world) register(owners []string) {
 	for i, owner := range owners {
 		p := &policy{
 			world: w, name: fmt.Sprint("p", i), owner: owner,
-			quota: resource{"quota", pick[uint64](w, 2, 3), 0}, crowded: resource{"crowded", 1000, 0}, held: resource{"held", 1, pick[uint64](w, 500, 2000)},
+			quota: resource{name: "quota", ceiling: pick[uint64](w, 2, 3)}, crowded: resource{name: "crowded", ceiling: 1000},
+			held: resource{name: "held", ceiling: 1, holdMs: pick[uint64](w, 500, 2000)},
 		}
 		for j := range max(7-5*i, 2) {
-			p.resources = append(p.resources, resource{fmt.Sprint("r", j), pick[uint64](w, 1, 1, 2, 3), pick[uint64](w, 0, 0, 30, 150, 2000)})
+			p.resources = append(p.resources, resource{name: fmt.Sprint("r", j), ceiling: pick[uint64](w, 1, 1, 2, 3), holdMs: pick[uint64](w, 0, 0, 30, 150, 2000)})
+		}
+		if i == 0 {
+			p.plantTeam()
 		}
 		w.policies = append(w.policies, p)
 		p.update(1)
@@ -101,26 +109,26 @@ func (w *world) register(owners []string) {
 	w.calm = false
 }
 
-// epoch returns a version of the policy. Every other one raises the budgets.
+// epoch returns a version of the policy.
 func (p *policy) epoch(number uint64) *abcitest.Policy {
 	for n := uint64(len(p.epochs)); n < number; n++ {
 		var permissions []abcitest.Permission
-		for _, r := range append([]resource{p.quota, p.crowded, p.held}, p.resources...) {
+		for _, r := range slices.Concat([]resource{p.quota, p.crowded, p.held}, p.resources, p.team) {
 			allowed := agents
 			if r == p.crowded {
 				allowed = append(slices.Clone(flooders), quietAgent)
 			}
-			if r.ceiling > 1 {
-				r.ceiling += n % 2
-			}
 			for _, agent := range allowed {
-				permissions = append(permissions, abcitest.Permission{Agent: agent, Resource: r.name, Ceiling: r.ceiling, HoldMs: r.holdMs})
+				permissions = append(permissions, p.permission(agent, r, n+1))
 			}
 		}
 		if n == 0 {
 			p.epochs = append(p.epochs, abcitest.NewPolicyOf(p.owner, p.name, permissions...))
 		} else {
 			p.epochs = append(p.epochs, p.epochs[n-1].Next(permissions...))
+		}
+		if p.team != nil && p.check.Protocol(p.net.Height()) > 1 {
+			p.epochs[n].Gateways(gateway)
 		}
 	}
 	return p.epochs[number-1]
@@ -149,12 +157,22 @@ func (p *policy) own(signed *authz.Command, meant checker.Command) *command {
 }
 
 func (p *policy) take(epoch uint64, agent, name string, amount uint64, use bool) *command {
-	signed := p.epoch(epoch).Take(agent, name, amount, use)
-	permit := signed.Body.GetReserve().Permit
-	return p.own(signed, checker.Command{
-		Kind: checker.Reserve, Resource: name, Agent: agent, Number: epoch,
-		Amount: amount, Ceiling: permit.Ceiling, HoldMs: permit.HoldMs, WithUse: use,
-	})
+	return p.metered(epoch, agent, name, amount, use, "")
+}
+
+func (p *policy) metered(epoch uint64, agent, name string, amount uint64, use bool, gateway string) *command {
+	reserve := &pb.Reserve{Permit: p.epoch(epoch).Permit(agent, name), Amount: amount, Use: use}
+	if gateway != "" {
+		reserve.Meter = abcitest.Meter(gateway)
+	}
+	meant := checker.Command{
+		Kind: checker.Reserve, Resource: name, Agent: agent, Number: epoch, Amount: amount, Ceiling: reserve.Permit.Ceiling,
+		HoldMs: reserve.Permit.HoldMs, WithUse: use, Per: reserve.Permit.Per, Offset: reserve.Permit.UtcOffset, Gateway: gateway,
+	}
+	for _, parent := range p.permission(agent, p.member(name), epoch).Within {
+		meant.Within = append(meant.Within, checker.Level(parent))
+	}
+	return p.own(p.epoch(epoch).Sign(agent, &pb.Command{Kind: &pb.Command_Reserve{Reserve: reserve}}), meant)
 }
 
 func (p *policy) reserveAt(epoch uint64, name string, amount uint64) *command {
@@ -180,22 +198,25 @@ func (c *command) settle(kind checker.Kind, agent string) *command {
 	if kind == checker.Release {
 		sign = c.policy.epoch(1).Release
 	}
-	return c.policy.own(sign(agent, c.signed), checker.Command{Kind: kind, Resource: c.Resource, Agent: agent, Target: c.Command})
+	return c.policy.own(sign(agent, c.signed), checker.Command{Kind: kind, Resource: c.Resource, Within: c.Within, Agent: agent, Target: c.Command})
 }
 
 func (p *policy) update(number uint64) *command {
-	kind := checker.Publish
+	meant := checker.Command{Kind: checker.Publish, Number: number}
 	if number == 1 {
-		kind = checker.Register
+		meant.Kind = checker.Register
 	}
-	return p.own(p.epoch(number).Publish(), checker.Command{Kind: kind, Number: number})
+	if p.epoch(number).Epoch.Gateways != nil {
+		meant.Gateway = gateway
+	}
+	return p.own(p.epoch(number).Publish(), meant)
 }
 
 // ballast has the owner register a policy that nobody uses. It takes many places
 // in a share for the price of one signature.
 func (p *policy) ballast() *command {
 	epoch := *p.epoch(1).Epoch
-	epoch.Policy = fmt.Sprint("ballast-", len(p.commands))
+	epoch.Policy, epoch.Gateways = fmt.Sprint("ballast-", len(p.commands)), nil
 	signed := p.epoch(1).Sign(p.owner, &pb.Command{Kind: &pb.Command_Publish{Publish: &epoch}})
 	return p.add(signed, checker.Command{Kind: checker.Register, Owner: p.owner, Policy: epoch.Policy, Number: 1})
 }

@@ -51,7 +51,9 @@ func (u unplaced) Check() *abcitypes.ResponseCheckTx {
 	return u.ledger.Check(string(id[:]), u.tx, openGate{})
 }
 
-func (u *unfair) Arrive(tx []byte, _ time.Time, _ abci.Source) abci.Arrival { return unplaced{u.ledger, tx} }
+func (u *unfair) Arrive(tx []byte, _ time.Time, _ abci.Source) abci.Arrival {
+	return unplaced{u.ledger, tx}
+}
 
 func (u *unfair) StampsAhead() time.Duration { return 0 }
 func (u *unfair) Unpublished() [][]byte      { return nil }

@@ -9,6 +9,8 @@ import (
 	"fmt"
 	"math"
 	"time"
+
+	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
 // The properties that a run can break.
@@ -23,6 +25,8 @@ const (
 	Evidence     = "report evidence"
 	TimelyUse    = "timely use"
 	Room         = "room"
+	// Totals is that what a node says is used of a budget is what its uses cost.
+	Totals = "totals"
 	// Refusals is that a correct node has a documented reason for each answer.
 	Refusals = "justified refusals"
 	// Recovery is that stamps follow a clock that has been corrected.
@@ -44,6 +48,8 @@ const (
 	Use     Kind = "use"
 	Release Kind = "release"
 	Claim   Kind = "claim"
+	// Charge has the gateway as its Agent, and the cost as its Amount.
+	Charge Kind = "charge"
 	// Register is a policy's first epoch, and Publish a later one.
 	Register Kind = "register"
 	Publish  Kind = "publish"
@@ -61,7 +67,13 @@ type Command struct {
 	Amount, Ceiling, HoldMs uint64
 	// WithUse marks a reserve that carries its use.
 	WithUse bool
-	// Target is the reserve that a use or release settles.
+	// Per, Offset and Within are as in a permit. Gateway is the one that a reserve
+	// names, or that an epoch lists.
+	Per     pb.Per
+	Offset  int32
+	Within  []Level
+	Gateway string
+	// Target is the reserve that a use, release or charge is about.
 	Target *Command
 	// A Govern suspends or restores its Policy, or else moves to protocol 2 no
 	// sooner than height UpgradeAt, or else gives Validator its Power.
@@ -94,7 +106,10 @@ type Command struct {
 func (c *Command) String() string {
 	switch c.Kind {
 	case Reserve:
-		return fmt.Sprintf("#%d(%s reserves %d/%d of %s/%s, epoch %d, hold %d ms, use %t)", c.id, c.Agent, c.Amount, c.Ceiling, c.Policy, c.Resource, c.Number, c.HoldMs, c.WithUse)
+		return fmt.Sprintf("#%d(%s reserves %d/%d of %s/%s, epoch %d, hold %d ms, use %t, %v within %v, gateway %q)",
+			c.id, c.Agent, c.Amount, c.Ceiling, c.Policy, c.Resource, c.Number, c.HoldMs, c.WithUse, c.Per, c.Within, c.Gateway)
+	case Charge:
+		return fmt.Sprintf("#%d(%s charges %d for #%d)", c.id, c.Agent, c.Amount, c.Target.id)
 	case Use, Release:
 		return fmt.Sprintf("#%d(%s %ss #%d of %s)", c.id, c.Agent, c.Kind, c.Target.id, c.Resource)
 	case Claim:
@@ -136,7 +151,7 @@ func rivals(a, b *Command) bool {
 	case b.rulesPolicy():
 		return a.Kind == Reserve
 	default:
-		return a.Resource == b.Resource && (a.Kind == Claim) == (b.Kind == Claim)
+		return a.contends(b) && (a.Kind == Claim) == (b.Kind == Claim)
 	}
 }
 
@@ -181,9 +196,10 @@ type Checker struct {
 func New(s Setting) *Checker {
 	k := &Checker{
 		Setting: s, Counts: Counts{}, byTx: map[string]*Command{},
-		sets: []map[int]int64{s.Founders, s.Founders, s.Founders}, model: newModel(s),
+		sets: []map[int]int64{s.Founders, s.Founders, s.Founders},
 		room: newRoom(s.Limits), desks: map[int]*desk{}, firstVote: map[blockAt]instant{}, cast: map[voteAt]string{}, late: map[lateAt]bool{},
 	}
+	k.model = newModel(s, k.count)
 	k.terms = []terms{k.model.clone()}
 	return k
 }
@@ -218,7 +234,7 @@ func (k *Checker) Reserved(c *Command) bool { return k.model.byReserve[c] != nil
 // Open reports whether it made one that is neither settled nor freed.
 func (k *Checker) Open(c *Command) bool {
 	r := k.model.byReserve[c]
-	return r != nil && r.settler == nil && !r.freed
+	return r != nil && r.settler == nil && len(r.freedIn) == 0
 }
 
 // Protocol returns that of a height, up to the one being decided.
@@ -233,11 +249,15 @@ func (k *Checker) Suspended(policy string) bool { return k.model.suspended[polic
 // Publishable reports whether the next block may publish a command that none has.
 func (k *Checker) Publishable(c *Command) bool {
 	switch p := k.past(k.height() - 1); {
+	case p.tooNew(c):
+		return false
+	case c.Kind == Charge:
+		return k.model.byReserve[c.Target].chargeableBy(c)
 	case c.Target != nil:
 		return k.Reserved(c.Target) && c.Target.Agent == c.Agent
 	case c.asks():
 		return !p.early(c)
 	default:
-		return !p.tooNew(c)
+		return true
 	}
 }

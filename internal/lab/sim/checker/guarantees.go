@@ -26,6 +26,7 @@ const (
 
 	firstUnchecked    = "premise: first arrival, a vote cast during its check"
 	firstKept         = "premise: first arrival, at a place that was kept"
+	siblingRace       = "premise: batch order, between budgets within one"
 	suspensionRace    = "premise: batch order, between a suspension and a reserve"
 	timelyUse         = "premise: timely use"
 	timelyLate        = "premise: timely use, in a block dated past the deadline"
@@ -52,10 +53,11 @@ func Coverage() []string {
 	names := []string{
 		firstArrival, firstCensored, firstAcrossSets, batchOrder, overtakenInBatch, updateRace, separation,
 		separatedInBatch, firstK, liveness, livenessAlone, doomedExecuted, arrivedInBlock, arrivalLost,
-		firstUnchecked, firstKept, suspensionRace, timelyUse, timelyLate, timelyOvertaken, clockRecovered,
+		firstUnchecked, firstKept, suspensionRace, siblingRace, timelyUse, timelyLate, timelyOvertaken, clockRecovered,
 		checkedOutOfOrder, keptWhileBehind, keptForBlocks, lobbyFull, lobbyTimeout,
 		firstBeforeDirect, firstDirect, directPath, publishedPath, lateCarried, lateAtUpgrade, namedByPosition,
 	}
+	names = append(names, budgetCases...)
 	for _, kind := range []Kind{Reserve, Use, Publish, Govern} {
 		names = append(names, roomFormat+string(kind))
 	}
@@ -147,6 +149,7 @@ func (k *Checker) checkPair(nodes map[int]bool, a, b *Command) {
 	k.count(batchOrder, true)
 	k.count(overtakenInBatch, overtook && together)
 	k.count(updateRace, a.Kind == Publish && b.Kind == Reserve || a.Kind == Reserve && b.Kind == Publish)
+	k.count(siblingRace, a.Kind == Reserve && b.Kind == Reserve && a.Resource != b.Resource)
 	k.count(suspensionRace, a.Kind == Govern && b.Kind == Reserve || a.Kind == Reserve && b.Kind == Govern)
 	if overtook && !together {
 		k.overtaken(BatchOrder, a, b)
@@ -205,7 +208,8 @@ func (k *Checker) checkBudgets() {
 			return cmp.Compare(slices.Min(slices.Collect(maps.Values(a.seen))), slices.Min(slices.Collect(maps.Values(b.seen))))
 		})
 		units := int(queue[0].Ceiling)
-		if len(queue) <= units || !k.orderly(queue) {
+		shared := func(c *Command) bool { return c.Policy == key.policy && !c.plain() && c.contends(queue[0]) }
+		if len(queue) <= units || slices.ContainsFunc(k.commands, shared) || !k.orderly(queue) {
 			continue
 		}
 		k.count(firstK, true)

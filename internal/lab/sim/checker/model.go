@@ -6,7 +6,7 @@ import (
 )
 
 var (
-	successes = []string{"reserved", "used", "released", "claimed", "published", "governed"}
+	successes = []string{"reserved", "used", "released", "claimed", "charged", "published", "governed"}
 	refusals  = []string{"conflict", "exhausted", "duplicate", "stale_witness", "already_used", "no_reservation", "expired", "irrevocable", "invalid_change", "unauthorized"}
 )
 
@@ -37,12 +37,16 @@ func (k *Checker) judge(c *Command, at moment) {
 // counts a resource's reservations afresh each time.
 type model struct {
 	terms
-	claims     map[claim]*Command
-	byResource map[resource][]*reservation
-	byReserve  map[*Command]*reservation
-	// lapses holds the last deadline for which a resource had a hold freed.
-	lapses map[resource]int64
+	claims       map[claim]*Command
+	reservations []*reservation
+	byReserve    map[*Command]*reservation
+	// lapses holds the last deadline for which an account had a hold freed.
+	lapses map[account]int64
 	powers map[int]int64
+	// gateways has the one that each policy's current epoch lists.
+	gateways map[string]string
+	// note counts a case that the schedules must cover.
+	note func(name string, happened bool)
 }
 
 // The terms are what the owners and the admins have laid down.
@@ -79,55 +83,56 @@ func claimOf(c *Command) claim { return claim{resource{c.Policy, c.Resource}, c.
 
 type reservation struct {
 	*Command
-	// settler is the command that used or released it.
-	settler *Command
+	// settler is the command that used or released it, and charger its use's charge.
+	settler, charger *Command
 	// deadline is 0 for one that is irrevocable.
-	deadline              int64
-	used, released, freed bool
+	deadline       int64
+	used, released bool
+	// It took from accounts, and has lapsed in freedIn.
+	accounts, freedIn, overageIn []account
+	// gateway is to serve its use. single says that it is for one call, and no charge.
+	gateway string
+	single  bool
 }
 
 func (r *reservation) late(at moment) bool {
-	return r.freed || r.deadline != 0 && at.agreed >= r.deadline
+	return len(r.freedIn) > 0 || r.deadline != 0 && at.agreed >= r.deadline
 }
 
-// free frees a resource's holds with the oldest deadline, if the horizon has
+// free frees an account's holds with the oldest deadline, if the horizon has
 // reached that.
-func (m *model) free(key resource, horizon int64) bool {
+func (m *model) free(a account, horizon int64) bool {
 	var due []*reservation
-	for _, r := range m.byResource[key] {
-		if !r.used && !r.released && !r.freed && r.deadline != 0 && r.deadline <= horizon {
+	for _, r := range m.reservations {
+		if !r.used && !r.released && r.deadline != 0 && r.deadline <= horizon && slices.Contains(r.accounts, a) && !slices.Contains(r.freedIn, a) {
 			due, horizon = append(due, r), r.deadline
 		}
 	}
 	for _, r := range due {
-		r.freed, m.lapses[key] = r.deadline == horizon, horizon
+		if m.lapses[a] = horizon; r.deadline == horizon {
+			r.freedIn = append(r.freedIn, a)
+		}
 	}
 	return len(due) > 0
 }
 
 // sweep ends a block.
 func (m *model) sweep(horizon int64) {
-	for key := range m.byResource {
-		for freed := true; freed; {
-			freed = m.free(key, horizon)
+	for _, r := range m.reservations {
+		m.note(freedAbove, len(r.freedIn) > 0 && len(r.freedIn) < len(r.accounts))
+		for _, a := range r.accounts {
+			for freed := r.deadline != 0; freed; {
+				freed = m.free(a, horizon)
+			}
 		}
 	}
 }
 
-func (m *model) taken(key resource) (units uint64) {
-	for _, r := range m.byResource[key] {
-		if !r.released && !r.freed {
-			units += r.Amount
-		}
-	}
-	return units
-}
-
-func newModel(s Setting) model {
+func newModel(s Setting, note func(string, bool)) model {
 	return model{
 		terms:  terms{epochs: map[string]uint64{}, suspended: map[string]bool{}, protocol: s.Protocol},
-		claims: map[claim]*Command{}, powers: maps.Clone(s.Founders), lapses: map[resource]int64{},
-		byResource: map[resource][]*reservation{}, byReserve: map[*Command]*reservation{},
+		claims: map[claim]*Command{}, powers: maps.Clone(s.Founders), lapses: map[account]int64{},
+		byReserve: map[*Command]*reservation{}, gateways: map[string]string{}, note: note,
 	}
 }
 
@@ -136,7 +141,12 @@ func (m *model) execute(c *Command, at moment) string {
 	case Reserve:
 		return m.reserve(c, at)
 	case Use, Release:
-		return m.byReserve[c.Target].settle(c, c.Kind, at)
+		r := m.byReserve[c.Target]
+		outcome := r.settle(c, c.Kind, at)
+		m.note(heldAcross, outcome == "used" && !slices.Equal(r.accounts, m.accounts(r.Command, at.agreed)))
+		return outcome
+	case Charge:
+		return m.charge(c, at)
 	case Claim:
 		switch {
 		case m.suspended[c.Policy]:
@@ -151,6 +161,7 @@ func (m *model) execute(c *Command, at moment) string {
 			return refusal
 		}
 		m.epochs[c.Policy]++
+		m.gateways[c.Policy] = c.Gateway
 		return "published"
 	default:
 		if refusal := outOfTurn(c.Number, m.changes); refusal != "" {
@@ -182,10 +193,9 @@ func outOfTurn(number, current uint64) string {
 }
 
 func (m *model) reserve(c *Command, at moment) string {
-	key := resource{c.Policy, c.Resource}
 	var own *reservation
-	for _, r := range m.byResource[key] {
-		if c.oneShot() && r.Agent == c.Agent && (r.used || !r.released && !r.late(at)) {
+	for _, r := range m.reservations {
+		if c.oneShot() && r.Policy == c.Policy && r.Resource == c.Resource && r.Agent == c.Agent && (r.used || !r.released && !r.late(at)) {
 			own = r
 		}
 	}
@@ -194,27 +204,33 @@ func (m *model) reserve(c *Command, at moment) string {
 		return "duplicate"
 	case c.Number != m.epochs[c.Policy]:
 		return "stale_witness"
+	case c.Gateway != "" && c.Gateway != m.gateways[c.Policy]:
+		return "unauthorized"
 	case own != nil:
+		if !own.used && c.Gateway != "" {
+			own.gateway = c.Gateway
+		}
 		return own.settle(c, Use, at)
 	case m.suspended[c.Policy]:
 		return "unauthorized"
-	case c.Amount > c.Ceiling:
+	case c.overCeiling():
 		return "exhausted"
 	}
-	for m.taken(key)+c.Amount > c.Ceiling {
-		switch {
-		case m.free(key, at.horizon):
-		case c.oneShot():
-			return "conflict"
-		default:
-			return "exhausted"
+	r := &reservation{Command: c, used: c.WithUse, accounts: m.accounts(c, at.agreed), gateway: c.Gateway, single: c.oneShot()}
+	fits := true
+	for level, a := range r.accounts {
+		fits = m.fits(c, level, a, at.horizon) && fits
+		if c.HoldMs > 0 {
+			r.deadline = max(r.deadline, max(at.start, m.lapses[a])+int64(c.HoldMs))
 		}
 	}
-	r := &reservation{Command: c, used: c.WithUse}
-	if c.HoldMs > 0 {
-		r.deadline = max(at.start, m.lapses[key]) + int64(c.HoldMs)
+	switch {
+	case !fits && c.oneShot():
+		return "conflict"
+	case !fits:
+		return "exhausted"
 	}
-	m.byResource[key], m.byReserve[c] = append(m.byResource[key], r), r
+	m.reservations, m.byReserve[c] = append(m.reservations, r), r
 	if r.used {
 		r.settler = c
 		return "used"

@@ -1,6 +1,10 @@
 package checker
 
-import "slices"
+import (
+	"slices"
+
+	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
+)
 
 // A past is the state after a block, as a node that stands there knows it.
 type past struct {
@@ -23,7 +27,9 @@ func (p past) reservation(reserve *Command) *reservation {
 
 func (p past) settled(r *reservation) bool { return r.settler != nil && p.decided(r.settler) }
 
-func (p past) tooNew(c *Command) bool { return c.Kind == Govern && c.Policy != "" && p.protocol < 2 }
+func (p past) tooNew(c *Command) bool {
+	return p.protocol < 2 && (c.Kind == Govern && c.Policy != "" || c.Kind == Charge || !c.plain())
+}
 
 // early reports whether a command rests on something that is yet to come.
 func (p past) early(c *Command) bool {
@@ -34,6 +40,9 @@ func (p past) early(c *Command) bool {
 		return c.Number > p.changes+1
 	case c.Kind == Register || c.Kind == Publish:
 		return c.Number > p.epochs[c.Policy]+1
+	case c.Kind == Charge:
+		r := p.reservation(c.Target)
+		return r == nil || !p.settled(r)
 	case c.Target != nil:
 		return !p.decided(c.Target)
 	}
@@ -42,7 +51,7 @@ func (p past) early(c *Command) bool {
 
 // baseless reports whether it rests on something that is not on its way.
 func (p past) baseless(c *Command) bool {
-	return !p.early(c) && (p.tooNew(c) || c.Target != nil && p.reservation(c.Target) == nil)
+	return !p.early(c) && (p.tooNew(c) || c.Target != nil && p.reservation(c.Target) == nil || c.Kind == Charge && !p.reservation(c.Target).chargeableBy(c))
 }
 
 func (p past) barred(c *Command) bool {
@@ -64,12 +73,19 @@ func (p past) doomed(c *Command) bool {
 	case Claim:
 		first := p.model.claims[claimOf(c)]
 		return first != nil && p.decided(first)
+	case Charge:
+		r := p.reservation(c.Target)
+		return r != nil && p.settled(r) && (!r.chargeableBy(c) || r.charger != nil && p.decided(r.charger))
 	case Use, Release:
 		r := p.reservation(c.Target)
 		return r != nil && (p.settled(r) || r.Agent != c.Agent || c.Kind == Release && r.HoldMs == 0)
 	}
 	// A hold may lapse, and an agent may yet use what it has reserved itself.
-	firm := slices.DeleteFunc(slices.Clone(p.model.byResource[resource{c.Policy, c.Resource}]), func(r *reservation) bool {
+	firm := slices.DeleteFunc(slices.Clone(p.model.reservations), func(r *reservation) bool {
+		// A period ends, and a charge may return an amount.
+		if r.Policy != c.Policy || r.Resource != c.Resource || !r.plain() || c.Per != pb.Per_PER_EVER {
+			return true
+		}
 		usable := c.oneShot() && c.WithUse && r.Agent == c.Agent
 		return !p.decided(r.Command) || (!r.used || !p.settled(r)) && (r.HoldMs > 0 || usable)
 	})
@@ -77,5 +93,5 @@ func (p past) doomed(c *Command) bool {
 	for _, r := range firm {
 		units += r.Amount
 	}
-	return c.Number < p.epochs[c.Policy] || units > c.Ceiling
+	return c.Number < p.epochs[c.Policy] || units > c.Ceiling || c.overCeiling()
 }

@@ -50,7 +50,7 @@ func newRoom(l Limits) room {
 	uses := &lane{usesLane, l.Share / 16, l.ResourceShare / 8, []int{33, 50, 25}}
 	common := &lane{commonLane, l.Share - newcomers.places - uses.places, l.ResourceShare - 2*(l.ResourceShare/8), []int{88, 88, 88}}
 	r := room{l, map[Kind][]*lane{
-		Reserve: {common, newcomers}, Claim: {common, newcomers}, Use: {common, uses}, Release: {common, uses},
+		Reserve: {common, newcomers}, Claim: {common, newcomers}, Use: {common, uses}, Release: {common, uses}, Charge: {common, uses},
 		Register: {common}, Publish: {common}, Govern: {common},
 	}}
 	if l.Share >= 128 {
@@ -72,7 +72,7 @@ func (c *Command) places() int {
 	return 1
 }
 
-func (c *Command) settles() bool { return c.Kind == Use || c.Kind == Release }
+func (c *Command) settles() bool { return c.Target != nil }
 func (c *Command) asks() bool    { return c.Kind == Reserve || c.Kind == Claim }
 
 // parties says how many of owner, policy and agent a command has.
@@ -111,13 +111,17 @@ func places(seats []seat, counts func(seat) bool) (sum int) {
 
 // crowd returns the most places that are taken on one of c's exclusive keys.
 func crowd(seats []seat, c *Command) int {
-	onPolicy := places(seats, func(s seat) bool { return c.rulesPolicy() && s.rulesPolicy() && s.Policy == c.Policy })
-	return max(onPolicy, places(seats, func(s seat) bool {
-		if c.Agent != "" {
-			return s.Agent != "" && s.Policy == c.Policy && s.Resource == c.Resource && (s.Kind == Claim) == (c.Kind == Claim)
-		}
-		return s.Kind == c.Kind && (c.Kind == Govern || s.Policy == c.Policy)
-	}))
+	if c.Agent == "" {
+		onPolicy := places(seats, func(s seat) bool { return c.rulesPolicy() && s.rulesPolicy() && s.Policy == c.Policy })
+		return max(onPolicy, places(seats, func(s seat) bool { return s.Kind == c.Kind && (c.Kind == Govern || s.Policy == c.Policy) }))
+	}
+	most := 0
+	for _, name := range c.resources() {
+		most = max(most, places(seats, func(s seat) bool {
+			return s.Agent != "" && s.Policy == c.Policy && (s.Kind == Claim) == (c.Kind == Claim) && slices.Contains(s.resources(), name)
+		}))
+	}
+	return most
 }
 
 // withinLimits checks the shares and the fixed limits.
@@ -207,7 +211,7 @@ func (k *Checker) checkRoom(d *desk, c *Command, answer Answer) {
 	if delete(owners, ""); len(owners) > fewOwners || len(agents) > fewAgents || uses > fewAgents/2 {
 		return
 	}
-	k.count(roomFormat+string(c.Kind), c.Kind != Claim && c.Kind != Release && !k.room.lanes[Register][0].fits(d.seats, c))
+	k.count(roomFormat+string(c.Kind), c.Kind != Claim && c.Kind != Release && c.Kind != Charge && !k.room.lanes[Register][0].fits(d.seats, c))
 	if answer == Busy {
 		k.Fail(Room, "node %d refused %v as busy, beside %d owners", d.node, c, len(owners))
 	}

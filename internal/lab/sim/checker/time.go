@@ -3,6 +3,8 @@ package checker
 import (
 	"math"
 	"slices"
+
+	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
 // A moment is what the chain knows of the time as a command executes, in
@@ -19,7 +21,9 @@ func (c *Command) timed() bool {
 	return c.Kind == Use || c.Kind == Reserve && c.WithUse && c.HoldMs > 0 && c.oneShot()
 }
 
-func (c *Command) oneShot() bool { return c.Ceiling == 1 && c.Amount == 1 }
+func (c *Command) oneShot() bool {
+	return c.Ceiling == 1 && c.Amount == 1 && c.Per == pb.Per_PER_EVER && len(c.Within) == 0
+}
 
 // median returns the least time that half of the power does not exceed.
 func (t *tally) median(of func(ballot) int64) int64 {
