@@ -83,6 +83,7 @@ func (r *room) seatAgent(d *fairmempool.Command, owner, policy string, agent []b
 	party := string(append(append(hex.AppendEncode(append(make([]byte, 0, 144), "agent "...), agent), " of "...), policy...))
 	who := party[:len("agent ")+hex.EncodedLen(len(agent))]
 	if d.Parties = []string{owner, "policy " + policy, party}; settles {
+		d.Urgent = true
 		d.Lanes, d.Quotas = r.settlements, []fairmempool.Quota{{Key: "the uses and releases of " + who, Max: r.perAgent}}
 	} else {
 		d.Lanes, d.Quotas = r.reserves, []fairmempool.Quota{{Key: who, Max: r.perAgent}, {Key: d.Parties[1], Max: r.perPolicy}}

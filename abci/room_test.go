@@ -107,13 +107,26 @@ func TestClientsLeaveRoomAmongRivalsForWhatPeersHaveAdmitted(t *testing.T) {
 	}
 	p := abcitest.NewPolicy("hot", permissions...)
 	net.Run(p.Publish())
+	held := p.Reserve("0", "budget")
+	net.Run(held)
 	fill := func(from abci.Source) (admitted int) {
 		for net.Nodes[0].App.(*abci.App).Arrive(p.Reserve(fmt.Sprint(admitted%8), "budget").Tx, time.Time{}, from).Check().IsOK() {
 			admitted++
 		}
 		return admitted
 	}
-	if clients, peers := fill(abci.FromClient), fill(abci.FromPeer); clients != 60 || peers != 36 {
-		t.Errorf("clients took %d of 96 places, and peers then %d; want 60 and 36", clients, peers)
+	uses := func() {
+		for range 15 {
+			if res := net.Nodes[0].App.(*abci.App).Arrive(p.Use("0", held).Tx, time.Time{}, abci.FromClient).Check(); !res.IsOK() {
+				t.Fatal(res.Log)
+			}
+		}
+	}
+	// Uses take nothing from the clients' part, and may go beyond it.
+	uses()
+	clients := fill(abci.FromClient)
+	uses()
+	if peers := fill(abci.FromPeer); clients != 60 || peers != 6 {
+		t.Errorf("beside 30 uses, clients took %d of 96 places, and peers then %d; want 60 and 6", clients, peers)
 	}
 }

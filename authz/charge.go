@@ -43,6 +43,12 @@ func (b *Block) meter(use *pb.Settlement, c *Command, r *pb.Reservation) {
 		use.Metering = b.metering(named, true)
 	case r.DeadlineMs != 0:
 		use.Metering = b.metering(r.Metering.GetMeter(), r.Metering.GetOneShot())
+		// Its amount counts in the reserve's periods, so it ages once one of those is over.
+		for _, l := range r.Levels.GetLevels() {
+			if use.Metering != nil && l.Period != nil {
+				use.Metering.SinceMs = min(use.Metering.SinceMs, l.Period.EndMs)
+			}
+		}
 	default:
 		// It ages from its reserve, or an agent could bank each period's budget.
 		use.Metering = r.Metering

@@ -104,9 +104,11 @@ func TestAOneShotResourceIsNeverCharged(t *testing.T) {
 	w.want(p.Reserve("bob", "r"), authz.Conflict)
 }
 
-func TestOnlyAHoldAgesFromItsUse(t *testing.T) {
-	w, p := withGateway(t, abcitest.Permission{Agent: "alice", Resource: "banked", Ceiling: 5}, abcitest.Permission{Agent: "alice", Resource: "held", Ceiling: 5, HoldMs: 900})
-	for resource, later := range map[string]int64{"banked": 0, "held": 500} {
+func TestNoPeriodsBudgetCanBeBanked(t *testing.T) {
+	w, p := withGateway(t, abcitest.Permission{Agent: "alice", Resource: "banked", Ceiling: 5}, abcitest.Permission{Agent: "alice", Resource: "held", Ceiling: 5, HoldMs: 900},
+		abcitest.Permission{Agent: "alice", Resource: "hourly", Ceiling: 5, HoldMs: 900, Per: pb.Per_PER_HOUR})
+	for resource, later := range map[string]int64{"banked": 0, "held": 500, "hourly": 200} {
+		w.nowMs = (w.nowMs/3_600_000+2)*3_600_000 - 200
 		reserve, reserved := p.Metered("alice", resource, 2, false, "llm"), w.nowMs
 		w.want(reserve, authz.Reserved)
 		w.nowMs += 500

@@ -22,8 +22,9 @@ type Command struct {
 	Lanes   []*Lane
 	Parties []string
 	// Fresh says that the command came from a client, and not from a peer. It then
-	// leaves each lane's KeyMargin free.
-	Fresh bool
+	// leaves each lane's KeyMargin free. An Urgent command does not, and takes no part
+	// of what Fresh ones may.
+	Fresh, Urgent bool
 	// Timed marks a command that must meet a deadline. See Step.Horizons.
 	Timed bool
 }

@@ -24,13 +24,16 @@ type Lane struct {
 
 // laneUsage is how much of a lane is taken.
 type laneUsage struct {
-	total         int
-	keys, parties counts
+	total int
+	// ordinary is keys without the Urgent commands.
+	keys, ordinary, parties counts
 }
 
 func (u *laneUsage) add(c *Command, sign int) {
 	u.total += sign * c.weight()
-	u.keys.addKeys(c, sign)
+	if u.keys.addKeys(c, sign); !c.Urgent {
+		u.ordinary.addKeys(c, sign)
+	}
 	for _, party := range c.Parties {
 		u.parties.add(party, sign*c.weight())
 	}
@@ -44,13 +47,13 @@ func (u *laneUsage) room(c *Command, lane *Lane) error {
 	if u.total+c.weight() > lane.Places {
 		return busyError("the validator's " + strconv.Itoa(lane.Places) + " places for " + lane.Name + " are full")
 	}
-	keyPlaces := lane.KeyPlaces
-	if c.Fresh {
-		keyPlaces -= lane.KeyMargin
-	}
+	over := func(taken, limit int) bool { return taken > 0 && taken+c.weight() > limit }
 	for _, key := range c.Exclusive {
-		if taken := u.keys[key]; taken > 0 && taken+c.weight() > keyPlaces {
-			return busyError("the validator's " + strconv.Itoa(keyPlaces) + " places among rivals are full")
+		if over(u.keys[key], lane.KeyPlaces) {
+			return busyError("the validator's " + strconv.Itoa(lane.KeyPlaces) + " places among rivals are full")
+		}
+		if limit := lane.KeyPlaces - lane.KeyMargin; c.Fresh && !c.Urgent && over(u.ordinary[key], limit) {
+			return busyError("the validator's " + strconv.Itoa(limit) + " places among rivals from clients are full")
 		}
 	}
 	allowed, taken := lane.Places, u.total

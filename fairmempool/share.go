@@ -119,7 +119,7 @@ func (u *usage) add(e *entry, sign int) {
 		return
 	}
 	if u.lanes[e.lane] == nil {
-		u.lanes[e.lane] = &laneUsage{keys: counts{}, parties: counts{}}
+		u.lanes[e.lane] = &laneUsage{keys: counts{}, ordinary: counts{}, parties: counts{}}
 	}
 	if u.lanes[e.lane].add(e.Command, sign); len(e.Parties) > 0 {
 		u.present.add(e.Parties[len(e.Parties)-1], sign)

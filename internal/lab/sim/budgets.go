@@ -34,7 +34,7 @@ func (p *policy) plantTeam() {
 		{name: "sibling", ceiling: 3, within: "team"},
 	} {
 		r.per = pick(p.world, pb.Per_PER_EVER, pb.Per_PER_EVER, pb.Per_PER_HOUR, pb.Per_PER_DAY, pb.Per_PER_DAY, pb.Per_PER_WEEK, pb.Per_PER_MONTH)
-		r.holdMs = pick[uint64](p.world, 0, 0, 30, 2000)
+		r.holdMs = pick[uint64](p.world, 0, 0, 30, 10_000)
 		p.team = append(p.team, r)
 	}
 	p.team = append(p.team, resource{name: "metered", ceiling: pick[uint64](p.world, 1, 3, 3), holdMs: pick[uint64](p.world, 0, 150)})
@@ -96,7 +96,7 @@ func (p *policy) siblings() { p.contest(p.anyDraw(), p.anyDraw(), p.anyDraw()) }
 func (p *policy) billing() {
 	r := pick(p.world, p.team...)
 	paid := p.draw(r, r.holdMs == 0 || p.chance(50))
-	if p.await(paid); p.chance(60) {
+	if p.await(paid); p.chance(60) || !paid.WithUse {
 		p.approachMidnight()
 	}
 	racers := []*command{paid.charge(pick(p.world, gateway, gateway, gateway, gateway, stranger)), p.anyDraw(), p.draw(r, true)}

@@ -638,7 +638,7 @@ func (m *Levels) GetUtcOffset() int32 {
 type Metering struct {
 	Meter *Meter `protobuf:"bytes,1,opt,name=meter,proto3" json:"meter,omitempty"`
 	// The time from which the use's age counts: that of its reserve or, if it was a
-	// hold, of the use itself.
+	// hold, of the use itself, but no later than the end of a period that it is in.
 	SinceMs int64 `protobuf:"varint,2,opt,name=since_ms,json=sinceMs,proto3" json:"since_ms,omitempty"`
 	// A one-shot resource pays for one call, whatever that costs, and is never charged.
 	OneShot bool `protobuf:"varint,3,opt,name=one_shot,json=oneShot,proto3" json:"one_shot,omitempty"`

@@ -399,8 +399,8 @@ type Tally struct {
 	Used      uint64 `protobuf:"varint,3,opt,name=used,proto3" json:"used,omitempty"`
 	Overage   uint64 `protobuf:"varint,4,opt,name=overage,proto3" json:"overage,omitempty"`
 	Uncharged uint64 `protobuf:"varint,5,opt,name=uncharged,proto3" json:"uncharged,omitempty"`
-	// Sorted by key, and at most 4,096. What a node executed under store format 2 is
-	// in no agent's part.
+	// Sorted by key, and at most 4,096. What a node executed before it knew protocol 2
+	// is in no agent's part.
 	Agents []*AgentTally `protobuf:"bytes,6,rep,name=agents,proto3" json:"agents,omitempty"`
 }
 
