@@ -22,7 +22,7 @@ type standing struct {
 	height int64
 }
 
-type answer interface{ *proven | standing }
+type answer interface{ *proven | standing | usage }
 
 // ask puts a question to all nodes at once, and gathers the answers until one
 // is final, all are in, or enough are and the grace has run out. Without any,

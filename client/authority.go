@@ -21,7 +21,9 @@ import (
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/internal/base/address"
 	"github.com/fairbind/fairbind/internal/remote/authorityapi"
+	"github.com/fairbind/fairbind/internal/remote/calendar"
 	"github.com/fairbind/fairbind/internal/remote/route"
+	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
 // An authority's refusals. They rest on its word, which is its owner's.
@@ -58,33 +60,49 @@ func (c *Client) FetchGrant(ctx context.Context, key ed25519.PrivateKey, r Grant
 	return g, err
 }
 
+// Room is FetchGrant, and also returns the budget whose capacity has no room for the
+// amount as things stand, or nil. That rests on the authority's word.
+func (c *Client) Room(ctx context.Context, key ed25519.PrivateKey, r GrantRequest) (*Grant, *Full, error) {
+	return c.fetchGrant(ctx, key, r, 0)
+}
+
 func checkAuthority(url string) error { return authorityapi.CheckURL(url) }
 
-func (c *Client) fetchGrant(ctx context.Context, key ed25519.PrivateKey, r GrantRequest, height int64) (g *Grant, fits bool, err error) {
+func (c *Client) fetchGrant(ctx context.Context, key ed25519.PrivateKey, r GrantRequest, height int64) (g *Grant, full *Full, err error) {
 	request := &authorityapi.Request{Policy: r.Policy, Resource: r.Resource, Action: r.Action, Amount: cmp.Or(r.Amount, 1), Height: height}
 	answer, err := c.askAuthority(ctx, key, r.Authority, request)
 	switch {
 	case err != nil:
-		return nil, false, err
+		return nil, nil, err
 	case answer.Refusal == authorityapi.Spent:
-		return nil, false, ErrSpent
+		return nil, nil, ErrSpent
 	case answer.Refusal == authorityapi.Ambiguous:
-		return nil, false, ErrAmbiguous
+		return nil, nil, ErrAmbiguous
 	case answer.Refusal != "":
-		return nil, false, ErrDenied
+		return nil, nil, ErrDenied
 	}
 	if g, err = ParseGrant(answer.Grant); err != nil {
-		return nil, false, fmt.Errorf("the authority's answer is %w", err)
+		return nil, nil, fmt.Errorf("the authority's answer is %w", err)
 	}
 	if g.ChainID != request.ChainID || g.Policy != r.Policy || g.Agent != hex.EncodeToString(request.Agent) {
-		return nil, false, errors.New("the authority answers with a grant for another chain, policy or agent")
+		return nil, nil, errors.New("the authority answers with a grant for another chain, policy or agent")
 	}
 	if resource, action := normal(r.Resource), normal(r.Action); (resource != "" && g.Resource != resource) ||
 		(action != "" && g.Action != action && !route.Match(g.Action, action)) {
-		return nil, false, errors.New("the authority answers with a grant for another resource or action")
+		return nil, nil, errors.New("the authority answers with a grant for another resource or action")
 	}
 	g.Authority = r.Authority
-	return g, answer.Fits, nil
+	if answer.Fits {
+		return g, nil, nil
+	}
+	full = &Full{Resource: g.Resource}
+	if said := answer.Full; said != nil && said.Level >= 0 && said.Level <= len(g.Within) {
+		full = &Full{Resource: g.Levels()[said.Level].Resource, Level: said.Level, Pending: said.Pending, capacity: true}
+		if said.ResetsMs != 0 {
+			full.Resets = calendar.Resets(&pb.Period{EndMs: said.ResetsMs})
+		}
+	}
+	return g, full, nil
 }
 
 // normal spells a name as a policy file does.
@@ -97,6 +115,8 @@ type Permission struct {
 	Budget bool
 	// HoldMs is as in a Grant.
 	HoldMs uint64
+	// Per is as in a Grant, and Within names the budget's parent.
+	Per, Within string
 }
 
 // Permissions asks an authority what its policy allows the agent. The list is cut
@@ -190,16 +210,16 @@ func (c *Client) refresh(ctx context.Context, r Request, refusal Result) (*Grant
 	}
 	wanted := GrantRequest{Authority: old.Authority, Policy: old.Policy, Resource: old.Resource, Action: old.Action, Amount: r.Amount}
 	for start := time.Now(); ; {
-		g, fits, err := c.fetchGrant(ctx, r.Key, wanted, refusal.Height)
+		g, full, err := c.fetchGrant(ctx, r.Key, wanted, refusal.Height)
 		switch {
 		case err != nil:
 			return nil, err
 		case g.Resource != old.Resource || g.Action != old.Action:
 			return nil, ErrDenied
-		case g.Epoch > old.Epoch || (refusal.Outcome == authz.Exhausted && fits):
+		case g.Epoch > old.Epoch || (refusal.Outcome == authz.Exhausted && full == nil):
 			return g, nil
 		case refusal.Outcome == authz.Exhausted:
-			return nil, errors.New("the authority has no higher ceiling with room for the amount")
+			return nil, noRoomError{full}
 		case time.Since(start) > patience || !pause(ctx, 100*time.Millisecond):
 			return nil, fmt.Errorf("the authority is still at epoch %d", g.Epoch)
 		}

@@ -25,6 +25,23 @@ type Request struct {
 	Reservation ID
 	// Binding ties a use to one request. It is recorded with the use.
 	Binding ID
+	// Meter, in a reserve, names the gateway that may charge the use with its real
+	// cost. A later use of the reservation inherits it.
+	Meter Meter
+}
+
+// A Meter is one of a policy's gateways. The zero value is none.
+type Meter struct {
+	// Gateway is its public key, and Folder stands for its data folder.
+	Gateway [32]byte
+	Folder  [16]byte
+}
+
+func (m Meter) message() *pb.Meter {
+	if m == (Meter{}) {
+		return nil
+	}
+	return &pb.Meter{Gateway: m.Gateway[:], Folder: m.Folder[:]}
 }
 
 // A Kind is one of an agent's four commands.
@@ -65,7 +82,7 @@ func (c *Client) Do(ctx context.Context, kind Kind, r Request) (Result, error) {
 	for i := 0; err == nil && kind == Reserve && i < maxRefreshes; i++ {
 		renewed, failure := c.refresh(ctx, r, result)
 		if failure != nil {
-			result.Reason += "; the grant was not renewed: " + failure.Error()
+			result.notRenewed(failure)
 		}
 		if renewed == nil {
 			break
@@ -82,6 +99,31 @@ func (c *Client) once(ctx context.Context, kind Kind, r Request) (Result, error)
 	if errors.Is(err, ErrNoReservation) {
 		return Result{Outcome: authz.NoReservation, Reason: err.Error()}, nil
 	}
+	if err != nil {
+		return Result{}, err
+	}
+	result := c.submit(ctx, command)
+	if kind == Reserve {
+		result.explain(command, r.Grant)
+	} else if result.Outcome == authz.NoReservation && result.Proven {
+		return c.underOwnRoot(ctx, command, r.Key, result)
+	}
+	return result, nil
+}
+
+// underOwnRoot sends a refused use or release again, if the owner has moved the
+// resource into another budget, or out of one, since the reservation was made.
+func (c *Client) underOwnRoot(ctx context.Context, refused *authz.Command, key ed25519.PrivateKey, refusal Result) (Result, error) {
+	settle := cmp.Or(refused.Body.GetUse(), refused.Body.GetRelease())
+	if settle == nil {
+		return refusal, nil
+	}
+	made, _ := c.anyFact(ctx, authz.ReservationKey(settle.Reservation)) // without it the refusal stands
+	if made == nil || !made.receipt.of(refused.Holder()) || made.receipt.Root == idOf(settle.Root) {
+		return refusal, nil
+	}
+	settle.Root = made.receipt.Root.bytes()
+	command, err := authz.Sign(c.trust.ChainID, refused.Body, key)
 	if err != nil {
 		return Result{}, err
 	}
@@ -102,9 +144,11 @@ func (c *Client) Sign(ctx context.Context, kind Kind, r Request) (*authz.Command
 	rand.Read(body.Nonce)
 	switch kind {
 	case Reserve:
-		body.Kind = &pb.Command_Reserve{Reserve: &pb.Reserve{Permit: r.Grant.permit(), Amount: cmp.Or(r.Amount, 1), Use: r.Use, Binding: r.Binding.bytes()}}
+		body.Kind = &pb.Command_Reserve{Reserve: &pb.Reserve{
+			Permit: r.Grant.Permit(), Amount: cmp.Or(r.Amount, 1), Use: r.Use, Binding: r.Binding.bytes(), Meter: r.Meter.message(),
+		}}
 	case Claim:
-		body.Kind = &pb.Command_Claim{Claim: r.Grant.permit()}
+		body.Kind = &pb.Command_Claim{Claim: r.Grant.Permit()}
 	case Use, Release:
 		holder := r.Grant.holder(r.Key[ed25519.SeedSize:])
 		if r.Reservation == (ID{}) {
@@ -113,7 +157,10 @@ func (c *Client) Sign(ctx context.Context, kind Kind, r Request) (*authz.Command
 				return nil, err
 			}
 		}
-		settle := &pb.Settle{Policy: holder.Policy, Resource: holder.Resource, Action: holder.Action, Reservation: r.Reservation[:], Binding: r.Binding.bytes()}
+		settle := &pb.Settle{
+			Policy: holder.Policy, Resource: holder.Resource, Action: holder.Action,
+			Reservation: r.Reservation[:], Binding: r.Binding.bytes(), Root: r.Grant.root().bytes(),
+		}
 		if body.Kind = (&pb.Command_Use{Use: settle}); kind == Release {
 			body.Kind = &pb.Command_Release{Release: settle}
 		}

@@ -213,9 +213,9 @@ func (f *follower) resultFrom(answers *pb.Answers, facts []*pb.ProvenFact) (Resu
 }
 
 // concludes reports whether a fact that a command wrote is the one that its verdict
-// names. Only two kinds of command write another before or beside that.
+// names. Only three kinds of command write another before or beside that.
 func concludes(f *pb.Fact, c *authz.Command) bool {
-	return f.GetCharter() == nil && (f.GetReservation() == nil || !c.Body.GetReserve().GetUse())
+	return f.GetCharter() == nil && f.GetGateways() == nil && (f.GetReservation() == nil || !c.Body.GetReserve().GetUse())
 }
 
 // above returns what vouches for the state after a message's block.

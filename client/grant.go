@@ -6,15 +6,18 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/internal/attest/witness"
 	"github.com/fairbind/fairbind/internal/base/userfile"
+	"github.com/fairbind/fairbind/internal/remote/calendar"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
 const (
-	grantFormat   = 1
+	// Only a grant that is periodic or nested is written in format 2.
+	grantFormat   = 2
 	maxGrantBytes = 64 << 10
 )
 
@@ -35,11 +38,46 @@ type Grant struct {
 	// reserves with this grant may reach.
 	Ceiling uint64 `json:"ceiling"`
 	// HoldMs is how long an unused reservation lasts. Zero is for ever.
-	HoldMs  uint64 `json:"hold_ms"`
-	Witness []byte `json:"witness"`
+	HoldMs uint64 `json:"hold_ms"`
+	// Per is "hour", "day", "week" or "month" for a budget whose total starts again
+	// that often. UTCOffset, such as "+02:00", places the periods of every level.
+	Per       string `json:"per,omitzero"`
+	UTCOffset string `json:"utc_offset,omitzero"`
+	// Within has the budgets that a reserve also takes from, from the parent outwards.
+	Within  []Parent `json:"within,omitempty"`
+	Witness []byte   `json:"witness"`
 	// Authority, if set, is the URL at which a reserve renews the grant when
 	// the policy has changed or the ceiling has been overtaken.
 	Authority string `json:"authority,omitzero"`
+}
+
+// A Parent is a budget that a grant's resource lies within. Its fields are as in Grant.
+type Parent struct {
+	Resource     string `json:"resource"`
+	ResourceSalt ID     `json:"resource_salt"`
+	Ceiling      uint64 `json:"ceiling"`
+	Per          string `json:"per,omitzero"`
+}
+
+// ResourceID is the name under which the chain knows the budget.
+func (p Parent) ResourceID() ID { return ID(witness.ResourceID(p.ResourceSalt[:], p.Resource)) }
+
+// Levels lists the budgets that a reserve takes from, the grant's own first.
+func (g *Grant) Levels() []Parent {
+	return append([]Parent{{g.Resource, g.ResourceSalt, g.Ceiling, g.Per}}, g.Within...)
+}
+
+// OneShot reports whether the resource can be used only once, ever.
+func (g *Grant) OneShot() bool { return g.Ceiling == 1 && g.plain() }
+
+func (g *Grant) plain() bool { return g.Per == "" && g.UTCOffset == "" && len(g.Within) == 0 }
+
+// root is the outermost budget of a nested grant, and else zero.
+func (g *Grant) root() ID {
+	if len(g.Within) == 0 {
+		return ID{}
+	}
+	return g.Within[len(g.Within)-1].ResourceID()
 }
 
 type grantFile struct {
@@ -94,14 +132,39 @@ func (g *Grant) validate() error {
 			return fmt.Errorf("%q is missing or out of range", field.name)
 		}
 	}
-	if g.Authority != "" {
-		return checkAuthority(g.Authority)
+	if err := g.validateLevels(); err != nil || g.Authority == "" {
+		return err
+	}
+	return checkAuthority(g.Authority)
+}
+
+func (g *Grant) validateLevels() error {
+	if len(g.Within) >= authz.MaxLevels {
+		return fmt.Errorf(`"within" has %d budgets, over the limit of %d`, len(g.Within), authz.MaxLevels-1)
+	}
+	periodic := false
+	for _, l := range g.Levels() {
+		if _, ok := calendar.ParsePer(l.Per); !ok {
+			return fmt.Errorf(`"per" is %.20q, and not one of %s`, l.Per, strings.Join(calendar.Names(), ", "))
+		}
+		if l.Resource == "" || l.ResourceSalt == (ID{}) || l.Ceiling == 0 || l.Ceiling > authz.MaxAmount {
+			return errors.New(`a budget in "within" lacks its "resource" or "resource_salt", or its "ceiling" is out of range`)
+		}
+		periodic = periodic || l.Per != ""
+	}
+	if _, ok := calendar.ParseOffset(g.UTCOffset); !ok || g.UTCOffset != "" && !periodic {
+		return errors.New(`"utc_offset" is not as in "+02:00", or no budget has a "per"`)
 	}
 	return nil
 }
 
 // Encode returns the content of a grant file.
-func (g *Grant) Encode() []byte { return indented(grantFile{grantFormat, *g}) }
+func (g *Grant) Encode() []byte {
+	if g.plain() {
+		return indented(grantFile{1, *g})
+	}
+	return indented(grantFile{grantFormat, *g})
+}
 
 func indented[T grantFile | Receipt](v T) []byte {
 	data, err := json.MarshalIndent(v, "", "  ")
@@ -117,11 +180,20 @@ func (g *Grant) ResourceID() ID { return ID(witness.ResourceID(g.ResourceSalt[:]
 // ActionID is the name under which the chain knows the action.
 func (g *Grant) ActionID() ID { return ID(witness.ActionID(g.ActionSalt[:], g.Action)) }
 
-func (g *Grant) permit() *pb.Permit {
-	return &pb.Permit{
+// Permit returns what a reserve with this grant shows the chain.
+func (g *Grant) Permit() *pb.Permit {
+	p := &pb.Permit{
 		Policy: g.Policy, Epoch: g.Epoch, Resource: g.ResourceID().bytes(), Action: g.ActionID().bytes(),
 		Ceiling: g.Ceiling, HoldMs: g.HoldMs, Witness: g.Witness,
 	}
+	// validate has checked the texts.
+	p.Per, _ = calendar.ParsePer(g.Per)
+	p.UtcOffset, _ = calendar.ParseOffset(g.UTCOffset)
+	for _, parent := range g.Within {
+		per, _ := calendar.ParsePer(parent.Per)
+		p.Within = append(p.Within, &pb.Parent{Resource: parent.ResourceID().bytes(), Ceiling: parent.Ceiling, Per: per})
+	}
+	return p
 }
 
 func (g *Grant) holder(agent []byte) *pb.Holder {

@@ -21,7 +21,8 @@ import (
 )
 
 const (
-	receiptFormat   = 1
+	// Format 2 is for facts about periods, nesting and metering.
+	receiptFormat   = 2
 	maxReceiptBytes = 8 << 20
 )
 
@@ -51,6 +52,17 @@ type Receipt struct {
 	Binding  ID     `json:"binding,omitzero"`
 	// Owner is the key, in hex, that published the epoch behind a use or release.
 	Owner string `json:"owner,omitzero"`
+	// PeriodStart and PeriodEnd, in RFC 3339, bound the period of the resource that
+	// the amount counts in. For a refusal they are those of the budget that was full.
+	PeriodStart string `json:"period_start,omitzero"`
+	PeriodEnd   string `json:"period_end,omitzero"`
+	// Parent is the budget that the resource lies within, and Root the outermost.
+	Parent ID `json:"parent,omitzero"`
+	Root   ID `json:"root,omitzero"`
+	// Gateway is the key, in hex, that may charge the use, or has.
+	Gateway string `json:"gateway,omitzero"`
+	// Cost is what it charged. A charge without one cost nothing.
+	Cost uint64 `json:"cost,omitzero"`
 	// Fact and Proof are protobuf messages of those names, in base64.
 	Fact  string `json:"fact"`
 	Proof string `json:"proof"`
@@ -60,16 +72,20 @@ func timeText(ms int64) string { return time.UnixMilli(ms).UTC().Format("2006-01
 
 func newReceipt(chainID string, f *pb.Fact, p *pb.Proof) *Receipt {
 	r := &Receipt{
-		Format: receiptFormat, ChainID: chainID, Key: authz.Key(f), Tx: idOf(f.Tx), Height: f.Height, Time: timeText(f.TimeMs),
+		Format: 1, ChainID: chainID, Key: authz.Key(f), Tx: idOf(f.Tx), Height: f.Height, Time: timeText(f.TimeMs),
 		Fact: base64.StdEncoding.EncodeToString(wire.Encode(f)), Proof: base64.StdEncoding.EncodeToString(wire.Encode(p)),
 	}
 	var holder *pb.Holder
 	switch k := f.Kind.(type) {
 	case *pb.Fact_Verdict:
 		r.Outcome = authz.Outcome(k.Verdict.Outcome)
+		if r.during(k.Verdict.Shortfall.GetPeriod()); k.Verdict.Shortfall != nil || r.Outcome == authz.Charged {
+			r.Format = receiptFormat
+		}
 	case *pb.Fact_Reservation:
 		holder, r.Outcome, r.Reservation = k.Reservation.Holder, authz.Reserved, r.Tx
 		r.Epoch, r.Amount = k.Reservation.Epoch, k.Reservation.Amount
+		r.place(k.Reservation.Levels, k.Reservation.Metering.GetMeter().GetGateway())
 		if ms := k.Reservation.DeadlineMs; ms != 0 {
 			r.Deadline = timeText(ms)
 		}
@@ -77,12 +93,20 @@ func newReceipt(chainID string, f *pb.Fact, p *pb.Proof) *Receipt {
 		s := k.Settlement
 		holder, r.Outcome, r.Reservation = s.Holder, authz.Outcome(s.Outcome), idOf(s.Reservation)
 		r.Amount, r.Binding, r.Owner = s.Amount, idOf(s.Binding), hex.EncodeToString(s.Owner)
+		r.place(s.Levels, s.Metering.GetMeter().GetGateway())
+	case *pb.Fact_Bill:
+		b := k.Bill
+		holder, r.Outcome, r.Reservation, r.Amount, r.Cost = b.Holder, authz.Charged, idOf(b.Reservation), b.Amount, b.Cost
+		r.place(b.Levels, b.Gateway)
+	case *pb.Fact_Gateways:
+		r.Format, r.Outcome, r.Policy, r.Epoch = receiptFormat, authz.Published, k.Gateways.Policy, k.Gateways.Epoch
 	case *pb.Fact_Claim:
 		holder, r.Outcome, r.Epoch = k.Claim.Holder, authz.Claimed, k.Claim.Epoch
 	case *pb.Fact_Epoch:
 		r.Outcome, r.Policy, r.Epoch = authz.Published, k.Epoch.Policy, k.Epoch.Number
 	case *pb.Fact_Lapse:
 		r.Outcome, r.Policy, r.Resource, r.Amount = authz.Expired, k.Lapse.Policy, idOf(k.Lapse.Resource), k.Lapse.Amount
+		r.during(k.Lapse.Period)
 	case *pb.Fact_Governance, *pb.Fact_Charter:
 		r.Outcome = authz.Governed
 	}
@@ -91,6 +115,29 @@ func newReceipt(chainID string, f *pb.Fact, p *pb.Proof) *Receipt {
 		r.Agent = hex.EncodeToString(holder.Agent)
 	}
 	return r
+}
+
+func (r *Receipt) place(in *pb.Levels, gateway []byte) {
+	levels := in.GetLevels()
+	if len(levels)+len(gateway) > 0 {
+		r.Format, r.Gateway = receiptFormat, hex.EncodeToString(gateway)
+	}
+	if len(levels) > 0 {
+		r.during(levels[0].Period)
+	}
+	if len(levels) > 1 {
+		r.Parent, r.Root = idOf(levels[1].Resource), idOf(authz.Root(in))
+	}
+}
+
+func (r *Receipt) during(p *pb.Period) {
+	if p != nil {
+		r.Format, r.PeriodStart, r.PeriodEnd = receiptFormat, timeText(p.StartMs), timeText(p.EndMs)
+	}
+}
+
+func (r *Receipt) of(h *pb.Holder) bool {
+	return r.Policy == h.Policy && r.Resource == idOf(h.Resource) && r.Action == idOf(h.Action) && r.Agent == hex.EncodeToString(h.Agent)
 }
 
 // Early reports whether the receipt rests on confirmations, in place of a header.

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/fairbind/fairbind/authz"
+	"github.com/fairbind/fairbind/internal/remote/calendar"
 	"github.com/fairbind/fairbind/internal/remote/rpc"
 )
 
@@ -35,6 +36,10 @@ type Result struct {
 	Reservation ID     `json:"reservation,omitzero"`
 	Amount      uint64 `json:"amount,omitzero"`
 	Deadline    string `json:"deadline,omitzero"`
+	// Cost is what a gateway has charged for the use of that amount.
+	Cost uint64 `json:"cost,omitzero"`
+	// Full says which budget had no room for an exhausted reserve.
+	Full *Full `json:"full,omitzero"`
 	// Signed is the command itself, in base64, if its outcome is unknown or
 	// busy. Submit it again rather than sign a new one, which could spend twice.
 	Signed string `json:"tx_base64,omitzero"`
@@ -62,7 +67,12 @@ func resultOf(verdict *proven, fetch func(key string) (*proven, error)) (Result,
 	v := verdict.GetVerdict()
 	outcome := authz.Outcome(v.GetOutcome())
 	if !outcome.OK() && outcome != authz.Duplicate {
-		return Result{Outcome: outcome, Tx: idOf(verdict.Tx), Height: verdict.Height, Proven: true, Reason: reasons[outcome], Receipt: verdict.receipt}, nil
+		r := Result{Outcome: outcome, Tx: idOf(verdict.Tx), Height: verdict.Height, Proven: true, Reason: reasons[outcome], Receipt: verdict.receipt}
+		if s := v.GetShortfall(); s != nil && s.Level < authz.MaxLevels {
+			r.Full = &Full{Level: int(s.Level), Resets: calendar.Resets(s.Period), kept: s.Taken - s.Pending}
+			r.Reason = r.Full.String()
+		}
+		return r, nil
 	}
 	fact, err := fetch(v.Fact)
 	if err != nil {
@@ -76,7 +86,7 @@ func done(fact *proven, repeat bool) Result {
 	r := fact.receipt
 	return Result{
 		Outcome: r.Outcome, Tx: r.Tx, Height: r.Height, Proven: true, Repeat: repeat,
-		Reservation: r.Reservation, Amount: r.Amount, Deadline: r.Deadline, Receipt: r,
+		Reservation: r.Reservation, Amount: r.Amount, Deadline: r.Deadline, Cost: r.Cost, Receipt: r,
 	}
 }
 

@@ -27,9 +27,14 @@ type Status struct {
 	Held       uint64 `json:"held"`
 	Used       uint64 `json:"used"`
 	Ceiling    uint64 `json:"ceiling"`
+	// Levels has the resource and each budget that it lies within, if it is periodic
+	// or nested, or has overage or uncharged uses. The totals above are the first's.
+	Levels []Level `json:"levels,omitzero"`
 	// Outcome is what became of the agent's latest reservation: reserved,
 	// used, released or expired. It is left out if the agent has made none.
 	Outcome authz.Outcome `json:"outcome,omitzero"`
+	// Cost is what the gateway has charged for that use, if it has.
+	Cost *uint64 `json:"cost,omitzero"`
 	// Open lists the agent's reservations that it can still use.
 	Open []ID `json:"open"`
 	// Holds are those of Open that lapse.
@@ -37,6 +42,8 @@ type Status struct {
 	// Refusal and Reason say why a new reserve would fail now, if it would.
 	Refusal authz.Outcome `json:"refusal,omitzero"`
 	Reason  string        `json:"reason,omitzero"`
+	// Full is the one of Levels that has no room, if any.
+	Full *Full `json:"full,omitzero"`
 	// Receipt proves the agent's latest reservation, or its use or release.
 	Receipt *Receipt `json:"-"`
 }
@@ -70,6 +77,9 @@ func (c *Client) Status(ctx context.Context, g *Grant) (Status, error) {
 		State: "free", Height: s.height, Policy: g.Policy, Epoch: s.Epoch, GrantEpoch: g.Epoch,
 		Held: s.Account.GetHeld(), Used: s.Account.GetUsed(), Ceiling: g.Ceiling, Open: []ID{},
 	}
+	if err := c.addLevels(ctx, g, &status); err != nil {
+		return Status{}, err
+	}
 	for _, id := range s.Open {
 		status.Open = append(status.Open, idOf(id))
 	}
@@ -80,6 +90,11 @@ func (c *Client) Status(ctx context.Context, g *Grant) (Status, error) {
 		status.Outcome = status.Receipt.Outcome
 		if status.Outcome == authz.Reserved && len(s.Open) < maxOpen && !slices.Contains(status.Open, status.Receipt.Tx) {
 			status.Outcome = authz.Expired
+		}
+		if now, err := c.charge(ctx, done(&proven{receipt: status.Receipt}, true)); err != nil {
+			return Status{}, err
+		} else if now.Outcome == authz.Charged {
+			status.Cost = &now.Cost
 		}
 	}
 	if status.Holds, err = c.holds(ctx, status.Open); err != nil {
@@ -101,10 +116,11 @@ func (c *Client) Status(ctx context.Context, g *Grant) (Status, error) {
 
 // Fate brings the result of an earlier reserve up to date. It returns the result of
 // the use or release that has settled the reservation, or Expired if its deadline
-// has passed by the local clock. Any other result comes back as it is.
+// has passed by the local clock. For a metered use it returns the result of the
+// charge, once there is one. Any other result comes back as it is.
 func (c *Client) Fate(ctx context.Context, r Result) (Result, error) {
 	if r.Outcome != authz.Reserved {
-		return r, nil
+		return c.charge(ctx, r)
 	}
 	p, err := c.anyFact(ctx, authz.SettlementKey(r.Reservation[:]))
 	switch {
@@ -116,6 +132,21 @@ func (c *Client) Fate(ctx context.Context, r Result) (Result, error) {
 		r.Outcome, r.Proven, r.Reason = authz.Expired, false, reasons[authz.Expired]
 	}
 	return r, nil
+}
+
+// charge is Fate for a use. Without its receipt, any use may be a metered one.
+func (c *Client) charge(ctx context.Context, r Result) (Result, error) {
+	if r.Outcome != authz.Used || r.Reservation == (ID{}) || r.Receipt != nil && r.Receipt.Gateway == "" {
+		return r, nil
+	}
+	p, err := c.anyFact(ctx, authz.BillKey(r.Reservation[:]))
+	switch {
+	case err == nil:
+		return done(p, true), nil
+	case errors.Is(err, ErrNotFound):
+		return r, nil
+	}
+	return r, err
 }
 
 // holds proves the deadlines of open reservations, which come first to lapse first.
@@ -155,7 +186,7 @@ func (c *Client) flaw(ctx context.Context, g *Grant, agent []byte) (string, erro
 		return fmt.Sprintf("the nodes know no epoch %d of policy %q", g.Epoch, g.Policy), nil
 	case err != nil:
 		return "", err
-	case !authz.VAuth(g.ChainID, epoch.GetEpoch(), agent, g.permit()):
+	case !authz.VAuth(g.ChainID, epoch.GetEpoch(), agent, g.Permit()):
 		return "the grant does not match the policy's commitment: it is damaged", nil
 	}
 	return "", nil
@@ -164,9 +195,17 @@ func (c *Client) flaw(ctx context.Context, g *Grant, agent []byte) (string, erro
 // maxOpen is the most open reservations that a node lists.
 const maxOpen = 64
 
-// credible picks the newest standing that enough nodes share, or failing that
+// totals are what one node says has been taken.
+type totals interface {
+	fmt.Stringer
+	taken() uint64
+}
+
+func (s standing) taken() uint64 { return s.Account.GetHeld() + s.Account.GetUsed() }
+
+// credible picks the newest answer that enough nodes share, or failing that
 // the one with the median total, which a liar cannot move far.
-func credible(newestFirst []standing, enough int) standing {
+func credible[T totals](newestFirst []T, enough int) T {
 	votes := map[string]int{}
 	for _, s := range newestFirst {
 		votes[s.String()]++
@@ -176,14 +215,15 @@ func credible(newestFirst []standing, enough int) standing {
 			return s
 		}
 	}
-	total := func(s standing) uint64 { return s.Account.GetHeld() + s.Account.GetUsed() }
-	byTotal := slices.SortedFunc(slices.Values(newestFirst), func(a, b standing) int { return cmp.Compare(total(a), total(b)) })
+	byTotal := slices.SortedFunc(slices.Values(newestFirst), func(a, b T) int { return cmp.Compare(a.taken(), b.taken()) })
 	return byTotal[(len(byTotal)-1)/2]
 }
 
 func (s *Status) judge() {
-	full := s.Held+s.Used >= s.Ceiling
-	switch {
+	full := s.Held+s.Used >= s.Ceiling && s.Levels == nil
+	switch s.Full = fullest(s.Levels); {
+	case s.Full != nil:
+		s.State, s.Refusal, s.Reason = "exhausted", authz.Exhausted, s.Full.String()
 	case full && s.Ceiling > 1:
 		s.State, s.Refusal = "exhausted", authz.Exhausted
 		s.Reason = fmt.Sprintf("%d held and %d used reach the grant's ceiling of %d", s.Held, s.Used, s.Ceiling)
@@ -214,11 +254,10 @@ func (c *Client) lastWord(ctx context.Context, holder *pb.Holder, id ID) (*Recei
 	if err != nil {
 		return nil, err
 	}
-	r := p.receipt
-	if r.Policy != holder.Policy || r.Resource != idOf(holder.Resource) || r.Action != idOf(holder.Action) || r.Agent != hex.EncodeToString(holder.Agent) {
+	if !p.receipt.of(holder) {
 		return nil, fmt.Errorf("%w: reservation %s is not this agent's", ErrNotFound, id)
 	}
-	return r, nil
+	return p.receipt, nil
 }
 
 // findReservation returns the holder's first open reservation. With none open

@@ -30,7 +30,9 @@ func (c *Client) Submit(ctx context.Context, tx []byte) (Result, error) {
 	if !command.SignedFor(c.trust.ChainID) {
 		return Result{}, fmt.Errorf("the command is not signed for chain %q", c.trust.ChainID)
 	}
-	return c.submit(ctx, command), nil
+	result := c.submit(ctx, command)
+	result.explain(command, nil)
+	return result, nil
 }
 
 // A submission is one command on its way. A goroutine for each node offers it

@@ -26,7 +26,7 @@ var version string
 // to the unexported constants that they repeat.
 var formats = map[string]int{
 	"store": store.Format, "card": founding.CardFormat, "call": gatewayapi.Format,
-	"journal": 1, "snapshot": 1, "genesis": 2, "envelope": 1, "grant": 1, "receipt": 1, "key": 1,
+	"journal": 1, "snapshot": 1, "genesis": 2, "envelope": 1, "grant": 2, "receipt": 2, "key": 1,
 }
 
 type buildInfo struct {

@@ -85,11 +85,24 @@ const (
 type Answer struct {
 	Grant json.RawMessage `json:"grant,omitzero"`
 	// Fits says that the amount is within the grant's ceiling, as things stand.
-	Fits    bool   `json:"fits,omitzero"`
+	Fits bool `json:"fits,omitzero"`
+	// Full says why it is not, for a budget that is periodic, nested or metered.
+	Full    *Full  `json:"full,omitzero"`
 	Refusal string `json:"refusal,omitzero"`
 	// More says that the agent has Permissions which did not fit.
 	Permissions []Permission `json:"permissions,omitzero"`
 	More        bool         `json:"more,omitzero"`
+}
+
+// Full is the level whose capacity lacks room longest. The chain knows only ceilings,
+// so its refusal may name a level that a higher one would have cured.
+type Full struct {
+	// Level is 0 for the grant's resource, and counts outwards.
+	Level int `json:"level"`
+	// ResetsMs is when the amount will fit again, or 0 if no reset helps.
+	ResetsMs int64 `json:"resets_ms,omitzero"`
+	// Pending says that it would fit if holds and uncharged uses came back.
+	Pending bool `json:"pending,omitzero"`
 }
 
 // A Permission is something for which the agent could get a grant.
@@ -98,6 +111,8 @@ type Permission struct {
 	Action   string `json:"action"`
 	Budget   bool   `json:"budget"`
 	HoldMs   uint64 `json:"hold_ms"`
+	Per      string `json:"per,omitzero"`
+	Within   string `json:"within,omitzero"`
 }
 
 func (r *Request) digest() []byte {
