@@ -13,6 +13,7 @@ import (
 	"golang.org/x/text/unicode/norm"
 
 	"github.com/fairbind/fairbind/internal/base/userfile"
+	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
 // The limits of a policy file. Lengths are measured after [Normalize].
@@ -40,6 +41,8 @@ type File struct {
 	Name      string // public: it appears on the chain
 	Witness   string
 	Agents    map[string]ed25519.PublicKey // no two share a key
+	Gateways  map[string]ed25519.PublicKey // those that may charge uses; no two share a key
+	UTCOffset int32                        // minutes by which the calendar of periods is ahead of UTC
 	Resources []Resource                   // sorted by Name
 	Rules     Rules                        // empty without "rules"
 	// Warnings name, by line, what is valid and cannot mean what was meant. They
@@ -51,6 +54,9 @@ type File struct {
 type Resource struct {
 	Name     string
 	Capacity uint64        // 1 when absent: one-shot
+	Dollars  bool          // whether the capacity is written in dollars, which only changes how it is shown
+	Per      pb.Per        // how often the total starts again
+	Within   string        // the resource that a reserve also takes from, if any
 	Hold     time.Duration // 0 when absent: reservations are irrevocable
 	Allow    []Permission  // sorted by agent, then action, without repeats
 }
@@ -98,8 +104,11 @@ func parseText(name string, text []byte) (*File, error) {
 	if err != nil {
 		return nil, userfile.InFile(name, err)
 	}
-	d := doubts{}
+	d := keyReader{doubts: doubts{}}
 	file, err := d.readPolicy(root)
+	if len(d.keyless) > 0 {
+		err = d.keyless[0]
+	}
 	if err != nil {
 		return nil, userfile.InFile(name, err)
 	}

@@ -11,15 +11,14 @@ import (
 	"github.com/cedar-policy/cedar-go"
 	"go.yaml.in/yaml/v3"
 
-	"github.com/fairbind/fairbind/internal/base/keyring"
 	"github.com/fairbind/fairbind/internal/base/spelling"
 	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 )
 
 // readPolicy never takes a missing or blank "resources" or "allow" for an
 // empty one: publishing a file that was cut short there would revoke grants.
-func (d doubts) readPolicy(root *yaml.Node) (*File, error) {
-	values, err := fields(withoutExtensions(root), "the policy", "policy", "witness", "agents", "resources", "rules")
+func (d *keyReader) readPolicy(root *yaml.Node) (*File, error) {
+	values, err := fields(withoutExtensions(root), "the policy", "policy", "witness", "agents", "resources", "rules", "gateways", "utc_offset")
 	if err != nil {
 		return nil, err
 	}
@@ -40,8 +39,17 @@ func (d doubts) readPolicy(root *yaml.Node) (*File, error) {
 	if file.Agents, err = d.readAgents(values["agents"], rules.Agents); err != nil {
 		return nil, err
 	}
-	r := resourceReader{doubts: d, agents: file.Agents, attributes: rules.Resources}
+	if file.Gateways, err = d.readGateways(values["gateways"]); err != nil {
+		return nil, err
+	}
+	r := resourceReader{doubts: d.doubts, agents: file.Agents, attributes: rules.Resources}
 	if file.Resources, err = r.resources(values["resources"]); err != nil {
+		return nil, err
+	}
+	if err := d.checkTrees(file, r.written); err != nil {
+		return nil, err
+	}
+	if file.UTCOffset, err = d.readOffset(values["utc_offset"], file.Resources); err != nil {
 		return nil, err
 	}
 	if values["rules"] != nil {
@@ -73,60 +81,12 @@ func withoutExtensions(root *yaml.Node) *yaml.Node {
 	return &rest
 }
 
-// agentKey returns the key of an agent, which is written alone or with attributes.
-func (d doubts) agentKey(e entry, attributes map[string]cedar.Record) (*yaml.Node, error) {
-	if resolve(e.value).Kind != yaml.MappingNode {
-		return e.value, nil
-	}
-	values, err := fields(e.value, fmt.Sprintf("agent %q", e.name), "key", "attributes")
-	if err != nil {
-		return nil, err
-	}
-	if values["key"] == nil {
-		return nil, errorAt(e.key, `missing key "key" in agent %q`, e.name)
-	}
-	return values["key"], d.addAttributes(attributes, e.name, values["attributes"])
-}
-
-func (d doubts) readAgents(n *yaml.Node, attributes map[string]cedar.Record) (map[string]ed25519.PublicKey, error) {
-	agents := map[string]ed25519.PublicKey{}
-	if n == nil {
-		return agents, nil
-	}
-	list, err := entries(n, `"agents"`, `lines of "name: public key", or {} for none`)
-	if err != nil {
-		return nil, err
-	}
-	holders := map[string]entry{}
-	for _, e := range list {
-		if err := checkText(e.key, "agent name", e.name, MaxNameBytes); err != nil {
-			return nil, err
-		}
-		d.text(e.key.Line, "agent name", e.name)
-		if e.value, err = d.agentKey(e, attributes); err != nil {
-			return nil, err
-		}
-		text, err := scalar(e.value, fmt.Sprintf("the public key of agent %q", e.name))
-		if err != nil {
-			return nil, err
-		}
-		key, err := keyring.ParsePublic(strings.TrimPrefix(text, "0x"))
-		if err != nil {
-			return nil, errorAt(e.value, "agent %q: %w", e.name, err)
-		}
-		if other, taken := holders[string(key)]; taken {
-			return nil, errorAt(e.key, "agent %q has the same key as %q on line %d; the ledger could not tell them apart", e.name, other.name, other.key.Line)
-		}
-		holders[string(key)], agents[e.name] = e, key
-	}
-	return agents, nil
-}
-
 type resourceReader struct {
 	doubts
 	agents      map[string]ed25519.PublicKey
 	attributes  map[string]cedar.Record
 	permissions int // in the resources read so far
+	written     []written
 }
 
 func (r *resourceReader) resources(n *yaml.Node) ([]Resource, error) {
@@ -149,16 +109,22 @@ func (r *resourceReader) resource(e entry) (Resource, error) {
 		return Resource{}, err
 	}
 	r.text(e.key.Line, "resource name", e.name)
-	values, err := fields(e.value, fmt.Sprintf("resource %q", e.name), "capacity", "hold", "allow", "attributes")
+	values, err := fields(e.value, fmt.Sprintf("resource %q", e.name), "capacity", "hold", "allow", "attributes", "per", "within")
 	if err != nil {
 		return Resource{}, err
 	}
-	if values["allow"] == nil {
-		return Resource{}, errorAt(e.key, `missing key "allow" in resource %q; write "allow: []" to allow nobody`, e.name)
-	}
+	r.written = append(r.written, written{e, values})
 	resource := Resource{Name: e.name}
-	if resource.Capacity, err = readCapacity(values["capacity"]); err != nil {
+	if resource.Capacity, resource.Dollars, err = readCapacity(values["capacity"]); err != nil {
 		return Resource{}, err
+	}
+	if resource.Per, err = readPer(values["per"]); err != nil {
+		return Resource{}, err
+	}
+	if within := values["within"]; within != nil {
+		if resource.Within, err = scalar(within, `"within"`); err != nil {
+			return Resource{}, err
+		}
 	}
 	if resource.Hold, err = readHold(values["hold"]); err != nil {
 		return Resource{}, err
@@ -170,6 +136,9 @@ func (r *resourceReader) resource(e entry) (Resource, error) {
 }
 
 func (r *resourceReader) allow(n *yaml.Node) ([]Permission, error) {
+	if n == nil {
+		return nil, nil
+	}
 	if resolve(n).Kind != yaml.SequenceNode {
 		return nil, wrongKind(n, `"allow"`, `a list of rules that each start with "- ", or "allow: []" to allow nobody`)
 	}
@@ -223,7 +192,7 @@ func (r *resourceReader) addRule(allowed map[Permission]bool, rule *yaml.Node) e
 
 func (r *resourceReader) agent(n *yaml.Node) (string, error) {
 	name, err := word(n, "an agent's name")
-	if err != nil || r.agents[name] != nil {
+	if _, listed := r.agents[name]; err != nil || listed {
 		return name, err
 	}
 	hint := `add its public key under the top-level "agents"`

@@ -1,6 +1,7 @@
 package policyfile
 
 import (
+	"fmt"
 	"regexp"
 	"slices"
 	"strings"
@@ -42,19 +43,30 @@ func readWitness(n *yaml.Node) (string, error) {
 	return scheme, nil
 }
 
-func readCapacity(n *yaml.Node) (uint64, error) {
+func readCapacity(n *yaml.Node) (units uint64, dollars bool, err error) {
 	if n == nil {
-		return 1, nil
+		return 1, false, nil
 	}
 	text, err := scalar(n, `"capacity"`)
 	if err != nil {
-		return 0, err
+		return 0, false, err
+	}
+	if strings.Contains(text, "$") {
+		capacity, err := spelling.Dollars(text)
+		if err == nil && (capacity < 1 || uint64(capacity) > MaxCapacity) {
+			err = fmt.Errorf("it is not between $0.000001 and %s", spelling.InDollars(MaxCapacity))
+		}
+		if err != nil {
+			return 0, false, errorAt(n, "invalid capacity %s: %w", quote(text), err)
+		}
+		return uint64(capacity), true, nil
 	}
 	capacity, ok := spelling.Whole(text)
 	if !ok || capacity < 1 || uint64(capacity) > MaxCapacity {
-		return 0, errorAt(n, "invalid capacity %s: write a whole number from 1 to %d, as in 1000, 1_000 or 1e3, with no sign, comma, point between thousands or leading zero", quote(text), MaxCapacity)
+		return 0, false, errorAt(n, "invalid capacity %s: write a whole number from 1 to %d, as in 1000, 1_000 or 1e3, with no sign, comma, point between thousands or leading zero; "+
+			"or write dollars, as in $0.25", quote(text), MaxCapacity)
 	}
-	return uint64(capacity), nil
+	return uint64(capacity), false, nil
 }
 
 func readHold(n *yaml.Node) (time.Duration, error) {
