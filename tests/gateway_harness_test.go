@@ -135,7 +135,7 @@ func (g *guarded) transport(t *testing.T, agent, request string) *client.Transpo
 	t.Helper()
 	permission, err := g.epoch.Find(g.public(agent), "", request)
 	check(t, err)
-	grant, err := permission.Grant(permission.Capacity)
+	grant, err := permission.Grant(permission.Levels[0].Capacity)
 	check(t, err)
 	return &client.Transport{Client: g.chain, Key: g.keys[agent], Grant: grant, Base: web.Transport}
 }

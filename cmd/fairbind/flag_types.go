@@ -12,18 +12,30 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
+	"github.com/fairbind/fairbind/internal/base/spelling"
 	"github.com/fairbind/fairbind/internal/base/userfile"
 )
 
 func amountFlag(command *cobra.Command, to *uint64, name, usage string) {
-	command.Flags().Func(name, usage, func(text string) error {
-		n, ok := wholeNumber(text)
-		if !ok || n < 1 || n > authz.MaxAmount {
-			return fmt.Errorf("it is not a whole number between 1 and %d", uint64(authz.MaxAmount))
-		}
-		*to = uint64(n)
-		return nil
+	command.Flags().Func(name, usage, func(text string) (err error) {
+		*to, err = parseAmount(text)
+		return err
 	})
+}
+
+// parseAmount reads units, or dollars as in '$0.25'.
+func parseAmount(text string) (_ uint64, err error) {
+	n, ok := wholeNumber(text)
+	if strings.HasPrefix(text, "$") {
+		if n, err = spelling.Dollars(text); err != nil {
+			return 0, err
+		}
+		ok = true
+	}
+	if !ok || n < 1 || n > authz.MaxAmount {
+		return 0, fmt.Errorf("it is not a whole number between 1 and %d", uint64(authz.MaxAmount))
+	}
+	return uint64(n), nil
 }
 
 // idFlag refuses the zero id, which stands for none and would spend something else.

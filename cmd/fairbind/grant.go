@@ -67,11 +67,13 @@ func grantError(err error) error {
 type grantFlags struct {
 	agent, resource, action, out, authority string
 	amount, ceiling                         uint64
+	// parents has the ceilings that were chosen for outer budgets, by name.
+	parents map[string]uint64
 }
 
 // grantCommand is the owner's way.
 func (c *cli) grantCommand() *cobra.Command {
-	var f grantFlags
+	f := grantFlags{parents: map[string]uint64{}}
 	command := &cobra.Command{
 		Use:   "grant FILE --agent NAME --resource NAME",
 		Short: "Make the grant that lets an agent reserve a resource",
@@ -85,6 +87,7 @@ func (c *cli) grantCommand() *cobra.Command {
 	command.Flags().StringVar(&f.authority, "authority", "", "the `URL` at which the agent can renew the grant")
 	amountFlag(command, &f.amount, "amount", "with a hidden capacity, the `number` that the ceiling must leave room for (default 1)")
 	amountFlag(command, &f.ceiling, "ceiling", "with a hidden capacity, attest this very `number`")
+	command.Flags().Func("parent-ceiling", "as --ceiling, for a budget that the resource lies within: `NAME=N` (repeatable)", f.addParent)
 	command.MarkFlagsMutuallyExclusive("amount", "ceiling")
 	required(command, "agent", "resource")
 	c.chainFlags(command)
@@ -100,7 +103,7 @@ func (c *cli) grant(ctx context.Context, path string, f grantFlags) error {
 	if !ok {
 		return badInput(fmt.Errorf("%s has no agent %q; %s", path, f.agent, spelling.Suggest(f.agent, slices.Sorted(maps.Keys(file.Agents)), `use a name under "agents"`)))
 	}
-	if !slices.ContainsFunc(file.Resources, func(r policyfile.Resource) bool { return r.Name == policyfile.Normalize(f.resource) }) {
+	if file.Resource(policyfile.Normalize(f.resource)) == nil {
 		return badInput(fmt.Errorf("%s has no resource %q", path, f.resource))
 	}
 	p, err := owner.Current(ctx, file)
@@ -115,29 +118,17 @@ func (c *cli) grant(ctx context.Context, path string, f grantFlags) error {
 	if err != nil {
 		return badInput(err).withHint("add --action")
 	}
-	chosen := f.ceiling != 0
-	if !chosen {
-		account, _, err := owner.Client.Account(ctx, file.Name, permission.Resource)
-		if err != nil {
-			return err
-		}
-		taken := account.GetHeld() + account.GetUsed()
-		ceiling, fits := permission.Ceiling(taken, max(f.amount, 1))
-		if f.ceiling = ceiling; !fits && f.amount > 0 {
-			c.warn(fmt.Sprintf("--amount %d does not fit: %d of the capacity of %d are taken", f.amount, taken, permission.Capacity))
-		}
+	ceilings, err := c.ceilings(ctx, owner.Client, permission, f)
+	if err != nil {
+		return err
 	}
-	g, err := permission.Grant(f.ceiling)
+	g, err := permission.Grant(ceilings...)
 	if err != nil {
 		return badInput(err)
 	}
 	g.Authority = f.authority
 	if _, err := client.ParseGrant(g.Encode()); err != nil {
 		return badInput(err)
-	}
-	if !chosen && g.Ceiling < permission.Capacity && g.Authority == "" {
-		c.warn(fmt.Sprintf("to hide the capacity of %d, this grant stops once all agents have taken %d, and cannot be renewed; "+
-			"--ceiling %[1]d allows all of it and shows it on chain, and --authority URL renews it step by step", permission.Capacity, g.Ceiling))
 	}
 	return c.printGrant(g, f.out)
 }
@@ -150,8 +141,11 @@ func (c *cli) printGrant(g *client.Grant, out string) error {
 		return err
 	}
 	var ceiling string
-	if g.Ceiling > 1 {
-		ceiling = shown(g.Ceiling)
+	if !g.OneShot() {
+		ceiling = shown(g.Ceiling) + perText(g.Per)
+	}
+	for _, parent := range g.Within {
+		ceiling += fmt.Sprintf(", within %d%s of %q", parent.Ceiling, perText(parent.Per), parent.Resource)
 	}
 	return emit(c, struct {
 		File    string `json:"file"`

@@ -23,6 +23,21 @@ var hints = map[authz.Outcome]string{
 
 const higherCeiling = "if the capacity is hidden, the owner can make a new grant with a higher --ceiling"
 
+func perText(per string) string {
+	if per == "" {
+		return ""
+	}
+	return " per " + per
+}
+
+// costText shows a charge of nothing too.
+func costText(outcome authz.Outcome, cost uint64) string {
+	if outcome != authz.Charged {
+		return ""
+	}
+	return fmt.Sprint(cost)
+}
+
 // outcomeError is nil for a success.
 func outcomeError(r client.Result) error {
 	if r.Outcome.OK() {
@@ -51,32 +66,45 @@ func resultText(r client.Result) string {
 	if r.Cause != (client.ID{}) {
 		height, cause = "", fmt.Sprintf("%s, at height %d", r.Cause, r.Height)
 	}
-	return fields("outcome", outcome, "tx", shown(r.Tx), "height", height, "cause", cause, "amount", amount, "lapses", r.Deadline,
-		"tx_base64", r.Signed)
+	return fields("outcome", outcome, "tx", shown(r.Tx), "height", height, "cause", cause, "amount", amount,
+		"cost", costText(r.Outcome, r.Cost), "lapses", r.Deadline, "tx_base64", r.Signed)
 }
 
 // report prints a result, and saves its receipt if asked and it is a success.
 func (c *cli) report(r client.Result, receiptPath string) error {
-	return c.reportWith(r, authz.Unknown, receiptPath)
+	return c.reportWith(r, client.Result{}, receiptPath)
 }
 
 // reportEarlier is report for a command whose reservation may have ended since.
 func (c *cli) reportEarlier(ctx context.Context, chain *client.Client, r client.Result, receiptPath string) error {
 	now, err := chain.Fate(ctx, r)
+	if err == nil && r.Outcome == authz.Reserved && now.Outcome == authz.Used {
+		now, err = chain.Fate(ctx, now)
+	}
 	if err != nil {
-		c.warn("the reservation may have been used since: " + err.Error())
+		c.warn("the reservation may have been used or charged since: " + err.Error())
 	}
 	if now.Outcome == r.Outcome {
 		return c.report(r, receiptPath)
 	}
-	return c.reportWith(r, now.Outcome, receiptPath)
+	return c.reportWith(r, now, receiptPath)
 }
 
-func (c *cli) reportWith(r client.Result, since authz.Outcome, receiptPath string) error {
-	if err := emit(c, struct {
+func (c *cli) reportWith(r, since client.Result, receiptPath string) error {
+	out := struct {
 		client.Result
 		Since authz.Outcome `json:"since,omitzero"`
-	}{r, since}, resultText(r)+fields("since then", shown(since))); err != nil {
+		// Cost hides the result's, so that a charge of 0 shows.
+		Cost   *uint64   `json:"cost,omitzero"`
+		Charge client.ID `json:"charge,omitzero"`
+	}{Result: r, Since: since.Outcome}
+	if r.Outcome == authz.Charged {
+		out.Cost = &r.Cost
+	} else if since.Outcome == authz.Charged {
+		out.Cost, out.Charge = &since.Cost, since.Tx
+	}
+	text := resultText(r) + fields("since then", shown(since.Outcome), "cost", costText(since.Outcome, since.Cost), "charge", shown(out.Charge))
+	if err := emit(c, out, text); err != nil {
 		return err
 	}
 	if !r.Outcome.OK() {

@@ -54,6 +54,7 @@ type Authority struct {
 	// current is nil while the chain is at an epoch that the file does not give.
 	current atomic.Pointer[issuer.Policy]
 	usage   *usage
+	crowd   crowd
 	// proving admits as many witnesses at once as there are cores.
 	proving chan struct{}
 

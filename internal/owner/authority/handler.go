@@ -87,13 +87,23 @@ func (a *Authority) answer(ctx context.Context, r *authorityapi.Request, p *issu
 		time.Sleep(time.Until(due))
 		return authorityapi.Answer{Refusal: authorityapi.Denied}, nil
 	}
-	m, err := a.usage.of(ctx, permission, r.Height)
+	demands, usedBy, err := a.usage.demands(ctx, permission, r.Height)
 	if err != nil {
 		return authorityapi.Answer{}, err
 	}
 	// Its user may still ask, so as to find its receipt again.
-	if permission.Capacity == 1 && m.usedBy != "" && m.usedBy != agent {
+	if usedBy != "" && usedBy != agent {
 		return authorityapi.Answer{Refusal: authorityapi.Spent}, nil
+	}
+	return a.grant(ctx, r, permission, demands)
+}
+
+func (a *Authority) grant(ctx context.Context, r *authorityapi.Request, p issuer.Permission, demands []issuer.Demand) (authorityapi.Answer, error) {
+	amount := max(r.Amount, 1)
+	if _, full := p.Ceilings(demands, amount); full == nil && !p.Plain() {
+		for _, l := range p.Levels {
+			a.crowd.join(l.ID, r)
+		}
 	}
 	select {
 	case a.proving <- struct{}{}:
@@ -101,10 +111,18 @@ func (a *Authority) answer(ctx context.Context, r *authorityapi.Request, p *issu
 	case <-ctx.Done():
 		return authorityapi.Answer{}, ctx.Err()
 	}
-	ceiling, fits := permission.Ceiling(m.taken, max(r.Amount, 1))
-	grant, err := permission.Grant(ceiling)
+	// Those who have come meanwhile count too.
+	for i, l := range p.Levels {
+		demands[i].Crowd = a.crowd.wants(l.ID)
+	}
+	ceilings, full := p.Ceilings(demands, amount)
+	grant, err := p.Grant(ceilings...)
 	if err != nil {
 		return authorityapi.Answer{}, err
 	}
-	return authorityapi.Answer{Grant: grant.Encode(), Fits: fits}, nil
+	answer := authorityapi.Answer{Grant: grant.Encode(), Fits: full == nil}
+	if !p.Plain() {
+		answer.Full = full
+	}
+	return answer, nil
 }

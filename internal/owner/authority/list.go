@@ -14,7 +14,10 @@ import (
 func (a *Authority) list(ctx context.Context, r *authorityapi.Request, p *issuer.Policy) (answer authorityapi.Answer, err error) {
 	due, room := time.Now().Add(denyAfter), authorityapi.MaxListBytes
 	for g := range p.Allowed(ctx, r.Agent) {
-		permission := authorityapi.Permission{Resource: g.Resource, Action: g.Action, Budget: g.Ceiling > 1, HoldMs: g.HoldMs}
+		permission := authorityapi.Permission{Resource: g.Resource, Action: g.Action, Budget: !g.OneShot(), HoldMs: g.HoldMs, Per: g.Per}
+		if len(g.Within) > 0 {
+			permission.Within = g.Within[0].Resource
+		}
 		text, err := json.Marshal(permission)
 		if err != nil {
 			return answer, err

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/sha256"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/cedar-policy/cedar-go"
@@ -59,8 +60,8 @@ func (w *watch) next(path string) ([]byte, error) {
 }
 
 // cutShort reports a valid file that is the start of the old one, and ends
-// inside a line or has lost a rule that denies. Other lines may be deleted from
-// the end, as that is how owners revoke.
+// inside a line or has lost a rule that denies or a term of a budget. Other lines may
+// be deleted from the end, as that is how owners revoke.
 func cutShort(oldText, text []byte, old, file *policyfile.File) bool {
 	lost, ok := bytes.CutPrefix(oldText, text)
 	if !ok {
@@ -69,6 +70,12 @@ func cutShort(oldText, text []byte, old, file *policyfile.File) bool {
 	line, _, whole := bytes.Cut(lost, []byte("\n"))
 	last := text[bytes.LastIndexByte(text, '\n')+1:]
 	if whole && len(bytes.TrimSpace(line)) > 0 && len(bytes.TrimSpace(last)) > 0 {
+		return true
+	}
+	if file.UTCOffset != old.UTCOffset || slices.ContainsFunc(file.Resources, func(r policyfile.Resource) bool {
+		was := old.Resource(r.Name)
+		return was != nil && (was.Per != r.Per || was.Within != r.Within)
+	}) {
 		return true
 	}
 	// With no permit left, all that is not forbidden is allowed.

@@ -27,6 +27,15 @@ func ceilingFor(capacity, taken, amount uint64) (ceiling uint64, fits bool) {
 	return ceiling, fits
 }
 
+// crowdCeiling leaves room for what many agents have asked for at once. Asking costs
+// nothing, so it stops at the last power of two below the capacity.
+func crowdCeiling(capacity, demand uint64) uint64 {
+	if ceiling := step(capacity, min(demand, capacity)); ceiling < capacity {
+		return ceiling
+	}
+	return 1 << max(bits.Len64(capacity-1)-1, 0)
+}
+
 // step is a quarter above the demand, rounded up to three significant bits.
 func step(capacity, demand uint64) uint64 {
 	// 1 is kept for one-shot resources.

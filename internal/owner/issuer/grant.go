@@ -23,8 +23,8 @@ var (
 
 // A Permission is one agent's right to one action on one resource.
 type Permission struct {
-	Resource client.ID
-	Capacity uint64
+	// Levels has the resource, and then each budget that it lies within.
+	Levels []Level
 
 	policy *Policy
 	index  int
@@ -62,8 +62,11 @@ func (p *Policy) Find(agent ed25519.PublicKey, resource, action string) (Permiss
 	if len(allowed) == 0 {
 		return Permission{}, denial
 	}
-	g := &p.grants[allowed[0]]
-	return Permission{g.ResourceID(), g.Ceiling, p, allowed[0]}, nil
+	permission := Permission{policy: p, index: allowed[0]}
+	for _, l := range p.File.Levels(p.resources[allowed[0]]) {
+		permission.Levels = append(permission.Levels, Level{l, p.ResourceID(l.Name)})
+	}
+	return permission, nil
 }
 
 // Allowed yields the permissions of an agent that the rules allow, until the
@@ -79,40 +82,38 @@ func (p *Policy) Allowed(ctx context.Context, agent ed25519.PublicKey) iter.Seq[
 	}
 }
 
-// Ceiling returns the ceiling to attest when some units are taken and the
-// agent wants more, and whether those fit under it.
-func (p Permission) Ceiling(taken, amount uint64) (ceiling uint64, fits bool) {
-	ceiling, fits = ceilingFor(p.Capacity, taken, amount)
-	if p.policy.File.Witness == policyfile.WitnessOpening {
-		return p.Capacity, fits
+// Grant makes the witness for a ceiling at each level.
+func (p Permission) Grant(ceilings ...uint64) (g *client.Grant, err error) {
+	if len(ceilings) != len(p.Levels) {
+		return nil, fmt.Errorf("there are %d ceilings for %d levels", len(ceilings), len(p.Levels))
 	}
-	return ceiling, fits
-}
-
-// Grant makes the witness for a ceiling.
-func (p Permission) Grant(ceiling uint64) (g *client.Grant, err error) {
 	g = new(p.policy.grants[p.index])
-	if ceiling == 1 && p.Capacity > 1 {
+	g.Ceiling, g.Within = ceilings[0], slices.Clone(g.Within)
+	for i := range g.Within {
+		g.Within[i].Ceiling = ceilings[i+1]
+	}
+	if g.OneShot() && !p.Levels[0].OneShot() {
 		return nil, errors.New("a ceiling of 1 would make the budget a one-shot resource")
 	}
-	at := proved{p.index, ceiling}
+	at := proved{index: p.index}
+	copy(at.ceilings[:], ceilings)
 	witness, ok := p.policy.witnesses.Get(at)
 	if !ok {
-		if witness, err = p.policy.prover.Prove(p.index, ceiling); err != nil {
+		if witness, err = p.policy.prover.Prove(p.index, ceilings...); err != nil {
 			return nil, err
 		}
 		p.policy.witnesses.Add(at, witness)
 	}
-	g.Ceiling, g.Witness = ceiling, slices.Clone(witness)
+	g.Witness = slices.Clone(witness)
 	return g, nil
 }
 
-// Grant is Find, and then a grant with the first ceiling.
+// Grant is Find, and then a grant with the first ceilings.
 func (p *Policy) Grant(agent ed25519.PublicKey, resource, action string) (*client.Grant, error) {
 	permission, err := p.Find(agent, resource, action)
 	if err != nil {
 		return nil, err
 	}
-	ceiling, _ := permission.Ceiling(0, 1)
-	return permission.Grant(ceiling)
+	ceilings, _ := permission.Ceilings(make([]Demand, len(permission.Levels)), 1)
+	return permission.Grant(ceilings...)
 }

@@ -3,17 +3,21 @@
 package issuer
 
 import (
+	"bytes"
 	"crypto/ed25519"
 	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/hex"
+	"slices"
 
 	lru "github.com/hashicorp/golang-lru/v2"
 
+	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/internal/attest/wire"
 	"github.com/fairbind/fairbind/internal/attest/witness"
 	"github.com/fairbind/fairbind/internal/owner/policyfile"
+	"github.com/fairbind/fairbind/internal/remote/calendar"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
@@ -33,10 +37,16 @@ func (s Secret) id() []byte { return s.derive("fairbind/secret-id/v1") }
 type Policy struct {
 	File *policyfile.File
 
-	epoch pb.Epoch
+	// epoch is as the chain stores it, which is without the gateways.
+	epoch    pb.Epoch
+	gateways [][]byte
+	// salts has each resource's, by its name.
+	salts map[string]client.ID
 	// grants has every permission, without its witness, in the file's order.
 	grants []client.Grant
-	places map[place][]int
+	// resources has the resource of each of them.
+	resources []*policyfile.Resource
+	places    map[place][]int
 	// names has each agent's name, by its key.
 	names  map[string]string
 	prover witness.Prover
@@ -48,15 +58,15 @@ type Policy struct {
 type place struct{ agent, resource string }
 
 type proved struct {
-	index   int
-	ceiling uint64
+	index    int
+	ceilings [authz.MaxLevels]uint64
 }
 
 // Compile commits to a file as the given epoch. The same inputs always give the
 // same commitment, and a resource or action keeps its id across epochs, so a
 // new commitment never frees what is reserved.
 func Compile(chainID string, file *policyfile.File, secret Secret, witnessKey witness.Key, epoch uint64) *Policy {
-	p := &Policy{File: file, places: map[place][]int{}, names: map[string]string{}}
+	p := &Policy{File: file, salts: map[string]client.ID{}, places: map[place][]int{}, names: map[string]string{}}
 	p.witnesses, _ = lru.New[proved, []byte](4096) // fails only for size 0
 	for name, key := range file.Agents {
 		p.names[string(key)] = name
@@ -65,24 +75,32 @@ func Compile(chainID string, file *policyfile.File, secret Secret, witnessKey wi
 	content := sha256.New()
 	scope := []byte(chainID + "/" + file.Name)
 	for _, r := range file.Resources {
-		resourceSalt := client.ID(secret.derive("fairbind/resource-salt/v1", scope, []byte(r.Name)))
+		p.salts[r.Name] = client.ID(secret.derive("fairbind/resource-salt/v1", scope, []byte(r.Name)))
+	}
+	for i := range file.Resources {
+		r := &file.Resources[i]
+		g := p.terms(r)
+		g.ChainID, g.Epoch = chainID, epoch
 		for _, allowed := range r.Allow {
 			key := file.Agents[allowed.Agent]
-			g := client.Grant{
-				ChainID: chainID, Policy: file.Name, Epoch: epoch, Agent: hex.EncodeToString(key),
-				Resource: r.Name, ResourceSalt: resourceSalt, Action: allowed.Action,
-				ActionSalt: client.ID(secret.derive("fairbind/action-salt/v1", scope, []byte(r.Name), key, []byte(allowed.Action))),
-				Ceiling:    r.Capacity, HoldMs: uint64(r.Hold.Milliseconds()),
-			}
+			g.Agent, g.Action = hex.EncodeToString(key), allowed.Action
+			g.ActionSalt = client.ID(secret.derive("fairbind/action-salt/v1", scope, []byte(r.Name), key, []byte(allowed.Action)))
 			s := statement(&g, key)
-			content.Write(wire.Frame("permission", s.Resource, s.Agent, s.Action, wire.Uint64(s.Ceiling), wire.Uint64(s.HoldMs)))
+			content.Write(wire.Frame("permission", append([][]byte{s.Resource, s.Agent, s.Action, wire.Uint64(s.Ceiling), wire.Uint64(s.HoldMs)}, s.Terms()...)...))
 			for _, at := range []place{{string(key), r.Name}, {string(key), ""}} {
 				p.places[at] = append(p.places[at], len(p.grants))
 			}
-			p.grants, statements = append(p.grants, g), append(statements, s)
+			p.grants, p.resources, statements = append(p.grants, g), append(p.resources, r), append(statements, s)
 		}
 	}
 	content.Write(rulesDigest(file))
+	for _, key := range file.Gateways {
+		p.gateways = append(p.gateways, key)
+	}
+	// The stored epoch lacks the gateways, so only its commitment shows a change to them.
+	if slices.SortFunc(p.gateways, bytes.Compare); len(p.gateways) > 0 {
+		content.Write(wire.Frame("gateways", p.gateways...))
+	}
 	seed := secret.derive("fairbind/epoch-seed/v1", scope, wire.Uint64(epoch), content.Sum(nil))
 	p.prover = witnessKey.Commit(seed, statements)
 	p.epoch = pb.Epoch{
@@ -92,19 +110,41 @@ func Compile(chainID string, file *policyfile.File, secret Secret, witnessKey wi
 	return p
 }
 
+// terms returns what all grants of a resource share, with capacities as ceilings.
+func (p *Policy) terms(r *policyfile.Resource) client.Grant {
+	g := client.Grant{
+		Policy: p.File.Name, Resource: r.Name, ResourceSalt: p.salts[r.Name], Ceiling: r.Capacity,
+		HoldMs: uint64(r.Hold.Milliseconds()), Per: calendar.PerText(r.Per),
+	}
+	for i, l := range p.File.Levels(r) {
+		if i > 0 {
+			g.Within = append(g.Within, client.Parent{Resource: l.Name, ResourceSalt: p.salts[l.Name], Ceiling: l.Capacity, Per: calendar.PerText(l.Per)})
+		}
+		if l.Per != pb.Per_PER_EVER {
+			g.UTCOffset = calendar.OffsetText(p.File.UTCOffset)
+		}
+	}
+	return g
+}
+
 func statement(g *client.Grant, agent []byte) witness.Statement {
-	resource, action := g.ResourceID(), g.ActionID()
+	p := g.Permit()
 	return witness.Statement{
-		ChainID: g.ChainID, Policy: g.Policy, Epoch: g.Epoch, Resource: resource[:],
-		Agent: agent, Action: action[:], Ceiling: g.Ceiling, HoldMs: g.HoldMs,
+		ChainID: g.ChainID, Policy: p.Policy, Epoch: p.Epoch, Resource: p.Resource, Agent: agent, Action: p.Action,
+		Ceiling: p.Ceiling, HoldMs: p.HoldMs, Per: p.Per, UTCOffset: p.UtcOffset, Within: p.Within,
 	}
 }
 
 // Epoch returns what the chain learns of the policy.
 func (p *Policy) Epoch(owner ed25519.PublicKey) *pb.Epoch {
 	e := p.epoch
-	e.Owner = owner
+	e.Owner, e.Gateways = owner, p.gateways
 	return &e
+}
+
+// ResourceID returns the name under which the chain knows one of the file's resources.
+func (p *Policy) ResourceID(name string) client.ID {
+	return client.Parent{Resource: name, ResourceSalt: p.salts[name]}.ResourceID()
 }
 
 // Number returns the policy's epoch.

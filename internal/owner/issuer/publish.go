@@ -59,7 +59,8 @@ func (o Owner) At(epoch *pb.Epoch, file *policyfile.File) (*Policy, error) {
 			return nil, err
 		}
 		p := Compile(o.Client.ChainID(), file, secret, key, epoch.Number)
-		if bytes.Equal(wire.Encode(p.Epoch(epoch.Owner)), wire.Encode(epoch)) {
+		stored := p.epoch
+		if stored.Owner = epoch.Owner; bytes.Equal(wire.Encode(&stored), wire.Encode(epoch)) {
 			return p, nil
 		}
 	}
@@ -128,6 +129,9 @@ func (o Owner) rotate(ctx context.Context, file *policyfile.File, key ed25519.Pr
 			return p, client.Result{Outcome: authz.Published, Tx: receipt.Tx, Height: receipt.Height, Proven: true, Repeat: true, Receipt: receipt}, err
 		}
 	}
+	if refusal, err := o.tooNew(ctx, file); refusal != "" || err != nil {
+		return nil, client.Result{Outcome: authz.NeedsUpgrade, Proven: true, Reason: refusal}, err
+	}
 	p, err := o.next(file, last, r.WitnessKey)
 	if err != nil {
 		return nil, client.Result{}, err
@@ -164,6 +168,19 @@ func (o Owner) next(file *policyfile.File, last *pb.Epoch, newKey bool) (*Policy
 		return nil, err
 	}
 	return Compile(o.Client.ChainID(), file, secret, key, last.GetNumber()+1), nil
+}
+
+// tooNew keeps an epoch from replacing grants that work with ones that the chain
+// cannot take yet.
+func (o Owner) tooNew(ctx context.Context, file *policyfile.File) (refusal string, err error) {
+	if len(file.Gateways) == 0 && !slices.ContainsFunc(file.Resources, func(r policyfile.Resource) bool { return !r.Plain() }) {
+		return "", nil
+	}
+	charter, err := o.Client.Charter(ctx)
+	if err != nil || charter.Protocol >= 2 {
+		return "", err
+	}
+	return `"gateways", "per" and "within" need protocol 2, and the chain is at protocol 1: its admins can move it on with "fairbind validator upgrade"`, nil
 }
 
 func (o Owner) mayRegister(ctx context.Context, key ed25519.PublicKey) (refusal string, err error) {
