@@ -88,6 +88,9 @@ func (a *agentCommand) run(ctx context.Context, args []string) (err error) {
 	a.cli.keepGrant(args[0], result.Grant)
 	if g := a.request.Grant; result.Outcome == authz.Exhausted && g.Authority == "" {
 		result.Reason += "; " + higherCeiling
+		if result.Full != nil && result.Full.Level > 0 {
+			result.Reason += " and --parent-ceiling"
+		}
 	}
 	if result.Repeat {
 		return a.cli.reportEarlier(ctx, chain, result, a.receipt)

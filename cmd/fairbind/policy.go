@@ -13,7 +13,7 @@ import (
 )
 
 func (c *cli) policyCommand() *cobra.Command {
-	return parent("policy", "Publish a hidden policy, and make grants from it", c.publishCommand(), c.grantCommand(), c.rotateCommand())
+	return parent("policy", "Publish a hidden policy, and make grants from it", c.publishCommand(), c.grantCommand(), c.usageCommand(), c.rotateCommand())
 }
 
 func (c *cli) owner(path string) (issuer.Owner, *policyfile.File, error) {

@@ -56,15 +56,40 @@ gets a verdict; "fairbind submit" shows that refusal again.`,
 	return command
 }
 
+func levelText(l client.Level) string {
+	text := fmt.Sprintf("%d held, %d used", l.Held, l.Used)
+	if l.Overage > 0 {
+		text += fmt.Sprintf(" (%d as overage)", l.Overage)
+	}
+	if l.Uncharged > 0 {
+		text += fmt.Sprintf(" (%d not yet charged)", l.Uncharged)
+	}
+	if text += fmt.Sprintf(", ceiling %d%s", l.Ceiling, perText(l.Per)); l.Resets != "" {
+		text += ", resets " + l.Resets
+	}
+	return text
+}
+
 func statusText(g *client.Grant, s client.Status) string {
 	var totals, refusal string
-	if s.Ceiling > 1 {
-		totals = fmt.Sprintf("%d held, %d used, ceiling %d", s.Held, s.Used, s.Ceiling)
+	var within []string
+	for i, l := range s.Levels {
+		if i == 0 {
+			totals = levelText(l)
+		} else {
+			within = append(within, fmt.Sprintf("%q: %s", l.Resource, levelText(l)))
+		}
+	}
+	if s.Levels == nil && s.Ceiling > 1 {
+		totals = levelText(client.Level{Held: s.Held, Used: s.Used, Ceiling: s.Ceiling})
 	}
 	if s.Refusal != authz.Unknown {
 		refusal = fmt.Sprintf("would be refused as %s: %s", s.Refusal, s.Reason)
 	}
 	yours, notes := shown(s.Outcome), map[client.ID]string{}
+	if s.Cost != nil {
+		yours += fmt.Sprintf(", and charged %d", *s.Cost)
+	}
 	for _, hold := range s.Holds {
 		if notes[hold.Reservation] = ", lapses " + hold.Deadline; !hold.Overdue {
 			continue
@@ -78,9 +103,10 @@ func statusText(g *client.Grant, s client.Status) string {
 	for _, id := range s.Open {
 		open = append(open, id.String()+notes[id])
 	}
+	nextLine := "\n" + strings.Repeat(" ", 13)
 	return fields(
 		"resource", fmt.Sprintf("%q in policy %s, at epoch %d", g.Resource, s.Policy, s.Epoch),
-		"state", s.State, "totals", totals, "yours", yours,
-		"open", strings.Join(open, "\n"+strings.Repeat(" ", 13)), "a reserve", refusal,
+		"state", s.State, "totals", totals, "within", strings.Join(within, nextLine), "yours", yours,
+		"open", strings.Join(open, nextLine), "a reserve", refusal,
 	)
 }

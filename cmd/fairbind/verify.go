@@ -39,6 +39,8 @@ func (c *cli) verifyCommand() *cobra.Command {
 				"receipt", "valid", "outcome", r.Outcome.String(), "chain", r.ChainID, "policy", r.Policy,
 				"resource", shown(r.Resource), "agent", r.Agent, "amount", shown(r.Amount),
 				"tx", shown(r.Tx), "height", shown(r.Height), "time", r.Time, "lapses", r.Deadline,
+				"cost", costText(r.Outcome, r.Cost), "gateway", r.Gateway, "period from", r.PeriodStart, "period to", r.PeriodEnd,
+				"within", shown(r.Parent), "outermost", shown(r.Root),
 			))
 		}),
 	}

@@ -164,6 +164,8 @@ type Listed struct {
 	Action   string `json:"action" jsonschema:"for an API, the method and path; put a value in place of {name} or :name, and any path in place of a last *"`
 	Kind     string `json:"kind" jsonschema:"one_shot or budget"`
 	HoldMs   uint64 `json:"hold_ms,omitempty" jsonschema:"how long an unused reservation lasts; without it, reservations cannot be given back"`
+	Per      string `json:"per,omitempty" jsonschema:"how often the budget starts again: hour, day, week or month"`
+	Within   string `json:"within,omitempty" jsonschema:"a shared budget that each reserve also takes from"`
 }
 
 func listed(policy string, p client.Permission) Listed {
@@ -171,7 +173,7 @@ func listed(policy string, p client.Permission) Listed {
 	if p.Budget {
 		kind = "budget"
 	}
-	return Listed{policy, p.Resource, p.Action, kind, p.HoldMs}
+	return Listed{policy, p.Resource, p.Action, kind, p.HoldMs, p.Per, p.Within}
 }
 
 func (s *server) list(ctx context.Context, _ *mcp.CallToolRequest, _ struct{}) (*mcp.CallToolResult, Listing, error) {
@@ -195,7 +197,11 @@ func (s *server) list(ctx context.Context, _ *mcp.CallToolRequest, _ struct{}) (
 	}
 	fromAuthority := out.Grants
 	for _, g := range grants {
-		if l := listed(g.Policy, client.Permission{Resource: g.Resource, Action: g.Action, Budget: g.Ceiling > 1, HoldMs: g.HoldMs}); !slices.Contains(fromAuthority, l) {
+		p := client.Permission{Resource: g.Resource, Action: g.Action, Budget: !g.OneShot(), HoldMs: g.HoldMs, Per: g.Per}
+		if len(g.Within) > 0 {
+			p.Within = g.Within[0].Resource
+		}
+		if l := listed(g.Policy, p); !slices.Contains(fromAuthority, l) {
 			out.Grants = append(out.Grants, l)
 		}
 	}

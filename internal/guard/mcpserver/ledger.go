@@ -81,7 +81,7 @@ func (s *server) do(ctx context.Context, kind client.Kind, named Named, r client
 	if err != nil {
 		return Result{}, err
 	}
-	if g.Ceiling == 1 && r.Amount > 1 {
+	if g.OneShot() && r.Amount > 1 {
 		return Result{}, invalidf("%q is a one-shot resource, so it takes no amount", g.Resource)
 	}
 	r.Key, r.Grant = s.Key, g.Grant
@@ -99,15 +99,15 @@ func (s *server) do(ctx context.Context, kind client.Kind, named Named, r client
 func (s *server) withGrant(ctx context.Context, out Result, used held, r client.Result) Result {
 	g := s.keep(used, r.Grant)
 	out.Resource, out.Action = g.Resource, g.Action
-	if g.Ceiling == 1 || !r.Proven {
+	if g.OneShot() || !r.Proven {
 		return out
 	}
 	ctx, cancel := context.WithTimeout(ctx, totalsWithin)
 	defer cancel()
 	for {
-		account, height, err := s.Client.Account(ctx, g.Policy, g.ResourceID())
+		levels, height, err := s.Client.Levels(ctx, g)
 		if err == nil && height >= r.Height {
-			out.Budget = &Budget{account.GetHeld(), account.GetUsed(), g.Ceiling}
+			out.Budget = budgetOf(g, levels)
 			return out
 		}
 		select {
@@ -147,8 +147,18 @@ func (s *server) settle(ctx context.Context, in settleInput) (Result, error) {
 func (s *server) settled(ctx context.Context, r client.Result) Result {
 	now, err := s.Client.Fate(ctx, r)
 	out := s.report(now)
+	if now.Outcome == authz.Used && r.Outcome == authz.Reserved {
+		// A charge that cannot be looked up changes nothing that the model must do.
+		if charge, _ := s.Client.Fate(ctx, now); charge.Outcome == authz.Charged {
+			out.Cost = &charge.Cost
+		}
+	} else if now.Outcome == authz.Charged && r.Outcome == authz.Used {
+		cost := now.Cost
+		now, out = r, s.report(r)
+		out.Cost = &cost
+	}
 	switch out.Tx = idText(r.Tx); {
-	case err != nil:
+	case err != nil && r.Outcome == authz.Reserved:
 		out.Reason, out.Next = err.Error(), `The reserve succeeded, and its reservation may have been used since. Ask "status" again.`
 	case now.Outcome != r.Outcome:
 		out.Reason = fmt.Sprintf("the reserve succeeded, and its reservation is now %s", now.Outcome)
@@ -191,9 +201,12 @@ func (s *server) status(ctx context.Context, in statusInput) (Result, error) {
 	if err != nil {
 		return Result{}, err
 	}
+	renewable := s.askForRoom(ctx, g.Grant, &status)
 	out := Result{Outcome: status.State, Spent: spentNo, Reason: status.Reason, Resource: g.Resource, Action: g.Action, Yours: &Yours{Open: []string{}}}
-	if g.Ceiling > 1 {
-		out.Budget = &Budget{status.Held, status.Used, status.Ceiling}
+	if out.Cost = status.Cost; status.Levels != nil {
+		out.Budget = budgetOf(g.Grant, status.Levels)
+	} else if !g.OneShot() {
+		out.Budget = budgetOf(g.Grant, []client.Level{{Resource: g.Resource, Held: status.Held, Used: status.Used, Ceiling: status.Ceiling}})
 	}
 	out.Yours.Lapses = map[string]string{}
 	for _, hold := range status.Holds {
@@ -220,8 +233,10 @@ func (s *server) status(ctx context.Context, in statusInput) (Result, error) {
 		out.Spent, out.Next = spentEarlier, `This agent has used the resource for good. If that was by "call", the very same call gets the stored answer.`
 	case status.State == "used":
 		out.Next = "Another agent or action has used the resource for good."
-	case g.Authority != "" && (status.Refusal == authz.StaleWitness || status.Refusal == authz.Exhausted):
+	case renewable && (status.Refusal == authz.StaleWitness || status.Refusal == authz.Exhausted):
 		out.Next = `"reserve" or "call" will ask the authority for a newer grant, and may succeed.`
+	case status.Refusal == authz.Exhausted && status.Full != nil:
+		out.noRoom(status.Full)
 	case status.Refusal != authz.Unknown:
 		out.Next = advice[status.Refusal.String()]
 	default:

@@ -38,19 +38,14 @@ type Result struct {
 	Tx          string  `json:"tx,omitempty" jsonschema:"the command's id"`
 	Reservation string  `json:"reservation,omitempty"`
 	Amount      uint64  `json:"amount,omitempty"`
+	Cost        *uint64 `json:"cost,omitempty" jsonschema:"what the gateway has charged for the use; the rest of the amount is given back"`
+	Full        *Full   `json:"full,omitempty"`
 	Lapses      string  `json:"lapses,omitempty" jsonschema:"when the reservation lapses, unless it is used"`
 	Signed      string  `json:"signed,omitempty" jsonschema:"the unsettled command itself, which settle needs only after this server restarts"`
 	Resume      string  `json:"resume,omitempty" jsonschema:"give this to the same call, to get its answer without spending again"`
 	Budget      *Budget `json:"budget,omitempty"`
 	Yours       *Yours  `json:"yours,omitempty"`
 	Answer      *Answer `json:"answer,omitempty"`
-}
-
-// A Budget has a resource's totals.
-type Budget struct {
-	Held    uint64 `json:"held" jsonschema:"reserved by all agents, and not yet used"`
-	Used    uint64 `json:"used" jsonschema:"spent for good by all agents"`
-	Ceiling uint64 `json:"ceiling" jsonschema:"what held plus used may reach with this grant; the true capacity may be higher"`
 }
 
 // Yours is the agent's own part of a resource.
@@ -71,6 +66,7 @@ func invalidf(format string, args ...any) error { return &stop{invalid, fmt.Spri
 
 var advice = map[string]string{
 	"used":           "The use is on the ledger. Do not repeat it.",
+	"charged":        "The use has been charged what it really cost. Do not repeat it.",
 	"released":       "The reservation is given back, and others can take it.",
 	"conflict":       `Another reservation has the resource. Try again only if "status" shows it free.`,
 	"exhausted":      `The budget has no room for this amount. Ask for less, or wait until "status" shows that holds have lapsed.`,
@@ -132,6 +128,10 @@ func (s *server) report(r client.Result) Result {
 	case r.Outcome == authz.Unknown || r.Outcome == authz.Busy:
 		out.Spent = spentUnknown
 		out.Next = fmt.Sprintf(`The command may still take effect, so do not make a new one. Run "settle" with tx %s until it gives another outcome.`, r.Tx)
+	case r.Outcome == authz.Charged:
+		out.Spent, out.Cost = spentEarlier, &r.Cost
+	case r.Full != nil:
+		out.noRoom(r.Full)
 	case r.Outcome == authz.Used && r.Repeat:
 		out.Spent = spentEarlier
 	case r.Outcome == authz.Used:

@@ -77,7 +77,7 @@ func Serve(ctx context.Context, opts Options) error {
 		Name: "grants", Annotations: &reads, InputSchema: schemaOf[struct{}](), OutputSchema: schemaOf[Listing](),
 		Description: "List the resources and actions that this agent may take, the gateways that it can call, and its spending limit.",
 	}, s.list)
-	add(s, m, "status", reads, s.status, "Show how a resource stands: what is held, what is used, and this agent's open reservations. "+
+	add(s, m, "status", reads, s.status, "Show how a resource stands: what is held, what is used, when it resets, and this agent's open reservations. "+
 		"With tx, show what became of one command. Spends nothing.")
 	add(s, m, "reserve", mcp.ToolAnnotations{}, s.reserve, "Reserve a one-shot resource or part of a budget, if this agent is first. "+
 		"Unless the resource sets a hold, this cannot be undone. On a budget, each reserve takes more. It calls no API.")
