@@ -66,7 +66,9 @@ func (n notary) verifier(tb testing.TB) *client.Client {
 // are the same in every process, which fuzzing needs.
 func (n notary) receipts(tb testing.TB, links ...*pb.SignedHeader) (all []*client.Receipt) {
 	net := abcitest.New(tb, abcitest.Options{Powers: []int64{10}})
-	p := abcitest.NewPolicy("api", abcitest.Permission{Agent: "alice", Resource: "budget", Ceiling: 10, HoldMs: 1000})
+	p := abcitest.NewPolicy("api", abcitest.Permission{Agent: "alice", Resource: "budget", Ceiling: 10, HoldMs: 1000},
+		abcitest.Permission{Agent: "alice", Resource: "daily", Ceiling: 10, Per: pb.Per_PER_DAY, Within: []abcitest.Parent{{Resource: "team", Ceiling: 10}}}).Gateways("llm")
+	metered, refused := p.Metered("alice", "daily", 7, true, "llm"), p.Take("alice", "daily", 7, false)
 	held, used, claim := p.Take("alice", "budget", 7, false), p.Take("alice", "budget", 7, true), p.Claim("alice", "budget")
 	used.Body.GetReserve().Binding = bytes.Repeat([]byte{0xab}, 32)
 	used = p.Sign("alice", used.Body)
@@ -75,6 +77,9 @@ func (n notary) receipts(tb testing.TB, links ...*pb.SignedHeader) (all []*clien
 	net.Run(held)
 	net.Advance(time.Minute)
 	net.Run(used)
+	net.Run(metered)
+	net.Run(refused)
+	net.Run(p.Charge("llm", metered, 5))
 	node := net.Nodes[0]
 	lapse := authz.Key(&pb.Fact{Kind: &pb.Fact_Lapse{Lapse: &pb.Lapse{
 		Policy: "api", Resource: held.Holder().Resource, ThroughMs: node.Fact(authz.ReservationKey(held.ID)).GetReservation().DeadlineMs,
@@ -82,6 +87,7 @@ func (n notary) receipts(tb testing.TB, links ...*pb.SignedHeader) (all []*clien
 	for _, key := range []string{
 		authz.SettlementKey(used.ID), authz.ReservationKey(held.ID), authz.VerdictKey(held.ID), lapse,
 		node.Fact(authz.VerdictKey(claim.ID)).GetVerdict().Fact, authz.EpochKey("api", 1), authz.GovernanceKey(0),
+		authz.SettlementKey(metered.ID), authz.VerdictKey(refused.ID), authz.BillKey(metered.ID), authz.GatewaysKey("api", 1),
 	} {
 		answer := node.Query(rpc.PathFact, []byte(key), 0)
 		paths, err := proof.FromOps(answer.ProofOps)

@@ -23,6 +23,20 @@ func TestReleasedClientsUseANewNetwork(t *testing.T) {
 	administer(t, released.install(t, n.home), "admin")
 }
 
+func TestReleasedClientsTurnDownAGrantWithPeriods(t *testing.T) {
+	t.Parallel()
+	n, policy := sharedNetwork(t), uniquePolicy()
+	owner, agent := fixture{n.newHome(t), policy}, released.install(t, n.newHome(t))
+	check(t, os.WriteFile(filepath.Join(owner.home, "ops.yaml"), fmt.Appendf(nil, `policy: %s
+agents: {alice: "%s"}
+resources: {daily: {capacity: 100, per: day, allow: [{agents: [alice], action: chat}]}}
+`, policy, newKey(t, agent, "alice")), 0o600))
+	newKey(t, owner.home, "owner")
+	_, authority := owner.listening(t, "authority", "ops.yaml", "--key", "owner")
+	mentions(t, expect(t, 1, agent, "grant", "--authority", authority, "--policy", policy, "--resource", "daily", "--key", "alice").stderr, "upgrade fairbind")
+	mentions(t, expect(t, 2, agent, "reserve", owner.grant(t, "alice", "daily"), "--key", "alice").stderr, "upgrade fairbind")
+}
+
 // bothBuildsTrade has each build serve the other, and the release serve itself.
 func bothBuildsTrade(t *testing.T, n *network) {
 	t.Helper()
