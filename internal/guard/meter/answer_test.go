@@ -204,7 +204,7 @@ func TestEachEventIsPassedOnBeforeTheNext(t *testing.T) {
 			t.Parallel()
 			for _, r := range []request{chat, unasked} {
 				from := &upstream{t: t}
-				res := &http.Response{StatusCode: 200, Header: http.Header{"Content-Encoding": strings.Fields(name)[:1]}, Body: io.NopCloser(from)}
+				res := &http.Response{StatusCode: http.StatusOK, Header: http.Header{"Content-Encoding": strings.Fields(name)[:1]}, Body: io.NopCloser(from)}
 				answer := r.begin(t, meter.Options{Prices: pricesPath}).Watch(res)
 				var c compressor
 				if compress != nil {
@@ -260,7 +260,7 @@ func TestMemoryIsBounded(t *testing.T) {
 		"the usage": sse(`{"usage":"`+letters+`"}`, onlyUsage),
 		"events":    strings.Repeat(sse(word), size/len(word)) + sse(onlyUsage),
 	} {
-		res := &http.Response{StatusCode: 200, Body: io.NopCloser(strings.NewReader(body))}
+		res := &http.Response{StatusCode: http.StatusOK, Body: io.NopCloser(strings.NewReader(body))}
 		answer := unasked.begin(t, meter.Options{Prices: pricesPath}).Watch(res)
 		var before, after runtime.MemStats
 		runtime.ReadMemStats(&before)

@@ -190,6 +190,9 @@ func (p *priceFile) readEntry(entry field, fields []field) {
 		p.fail(entry, "no request would name this model: %+.80q is empty, or has a stray space or a typographic character", p.model)
 	}
 	if priced {
+		slices.SortFunc(p.entry.Bands, func(a, b llmapi.Band) int {
+			return cmp.Or(cmp.Compare(a.Service, b.Service), cmp.Compare(a.Above, b.Above))
+		})
 		if p.rates[p.model] = p.entry; !repeated {
 			p.names = append(p.names, p.model)
 		}

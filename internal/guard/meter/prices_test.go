@@ -76,7 +76,7 @@ var mistakes = map[string]string{
 	`"m": {"input_cost_per_token": "$2.50"}`:                                "write dollars as a number",
 	`"m": {"input_cost_per_token": 1e999999999}`:                            "write dollars as a number",
 	`"m": {"input_cost_per_token": 1e-6, "input_cost_per_token": 2e-6}`:     "given twice",
-	`"m": {"input_cost_per_token": 1e-6, "ouput_cost_per_token": 2e-6}`:     `did you mean "output_cost_per_token"`,
+	`"m": {"input_cost_per_token": 1e-6, "output_cost_per_tokn": 2e-6}`:     `did you mean "output_cost_per_token"`,
 	`"m": {"inputCostPerToken": 1e-6}`:                                      `did you mean "input_cost_per_token"`,
 	`"m": {"input_cost_per_token": 0, "input_cost_per_token_above_9K": 1}`:  "a rate may end in",
 	`"m": {"input_cost_per_token": 1e-6, "max_output_tokens": "16k"}`:       "whole number",

@@ -19,7 +19,7 @@ var plainParameters = []string{
 func checkQuery(query string) error {
 	values, err := url.ParseQuery(query)
 	if err != nil {
-		return fmt.Errorf("the request cannot be metered: its query is malformed: %.100v", err)
+		return fmt.Errorf("the request cannot be metered: its query is malformed: %w", err)
 	}
 	for name := range values {
 		if !slices.Contains(plainParameters, name) {
