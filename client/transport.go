@@ -48,7 +48,8 @@ type Transport struct {
 
 // CallOptions say what a call spends.
 type CallOptions struct {
-	// Amount is how much to reserve. Zero is the cost that the gateway states.
+	// Amount is how much to reserve. Zero is the cost that the gateway states or,
+	// if it has a meter, the most that the request should cost.
 	Amount uint64
 	// MaxCost refuses a call that would spend more. Zero is no limit.
 	MaxCost uint64
@@ -100,6 +101,10 @@ func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
 // connection then fails, even within the body, it sends the same receipt again for
 // as long as the client's timeout. A one-shot resource that the agent has already
 // used for this very request gives the stored answer, with Result.Repeat set.
+//
+// A gateway with a meter later charges the use what the call really cost: see
+// CallCost. If a budget's room is only tied up in holds and such uses, Call waits a
+// few seconds for it.
 func (t *Transport) Call(req *http.Request, opts CallOptions) (*http.Response, Result, error) {
 	if req.Body != nil {
 		defer req.Body.Close()
@@ -125,9 +130,11 @@ type call struct {
 	request          string
 	terms            gatewayapi.Terms
 	body             []byte
-	grant, renewed   *Grant
-	binding          ID
-	result           Result
+	// unpriced is why a gateway with a meter would refuse the request.
+	unpriced       error
+	grant, renewed *Grant
+	binding        ID
+	result         Result
 }
 
 func (c *call) complete(e *CallError) *CallError {
@@ -145,7 +152,7 @@ func (c *call) run(ctx context.Context) (*http.Response, *CallError) {
 	if err := c.checkTerms(); err != nil {
 		return nil, refusal(err)
 	}
-	for _, step := range []func(context.Context) *CallError{c.readBody, c.bind, c.spend} {
+	for _, step := range []func(context.Context) *CallError{c.readBody, c.price, c.bind, c.spend} {
 		if failure := step(ctx); failure != nil {
 			return nil, failure
 		}
@@ -208,7 +215,7 @@ func (c *call) describe() error {
 	return c.findBases()
 }
 
-func (c *call) amount() uint64 { return cmp.Or(c.opts.Amount, c.terms.Cost) }
+func (c *call) amount() uint64 { return cmp.Or(c.opts.Amount, c.terms.Cost, 1) }
 
 // readBody holds the body in memory, since it is hashed before it is sent.
 func (c *call) readBody(context.Context) *CallError {
@@ -240,6 +247,9 @@ func (c *call) bind(ctx context.Context) *CallError {
 	}
 	if err := cmp.Or(c.Client.check(c.grant), gatewayapi.CheckAction(c.grant.Action, c.request)); err != nil {
 		return refusal(err)
+	}
+	if c.terms.Meter != nil && c.grant.OneShot() {
+		c.terms.Cost = 1 // it pays for one call, whatever that costs
 	}
 	c.binding = ID(c.terms.Binding(c.grant.ActionSalt[:], c.request, c.header, sha256.Sum256(c.body)))
 	return nil

@@ -23,7 +23,9 @@ type delivery struct {
 	ctx  context.Context
 	stop context.CancelFunc
 
-	current io.Reader
+	// first is the answer that the caller has, and latest the one that current is from.
+	first, latest *http.Response
+	current       io.Reader
 	// hangUp ends the attempt that current is from.
 	hangUp context.CancelFunc
 	read   int64
@@ -68,7 +70,7 @@ func (c *call) send(ctx context.Context) (*http.Response, *CallError) {
 		d.stop()
 		return nil, failure
 	}
-	res.Body, res.Request = d, c.req
+	res.Body, res.Request, d.first = d, c.req, res
 	return res, nil
 }
 
@@ -82,7 +84,7 @@ func (d *delivery) connect() (*http.Response, *CallError) {
 		if err == nil {
 			outcome := res.Header.Get(gatewayapi.OutcomeHeader)
 			if outcome == gatewayapi.Answered || outcome == gatewayapi.Replayed {
-				d.current = res.Body
+				d.latest, d.current = res, res.Body
 				return res, nil
 			}
 			watch := d.watch()
@@ -159,7 +161,9 @@ func (d *delivery) Read(p []byte) (int, error) {
 		}
 		switch {
 		case err == nil || err == io.EOF:
-			d.err = err
+			if d.err = err; err == io.EOF && d.latest != d.first {
+				d.passCost()
+			}
 			return n, err
 		case n > 0:
 			return n, nil // the next read fails again

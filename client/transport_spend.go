@@ -7,6 +7,8 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"math/rand/v2"
+	"time"
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
@@ -55,6 +57,10 @@ func (c *call) ledgerError() *CallError {
 		return nil
 	case authz.AlreadyUsed:
 		r.Reason += ", and not for this very request at this gateway"
+	case authz.Unauthorized:
+		if m := c.terms.Meter; m != nil {
+			r.Reason = fmt.Sprintf("policy %q does not let this gateway charge: its owner must list the key %s under gateways", c.grant.Policy, m.Gateway)
+		}
 	}
 	return &CallError{Outcome: r.Outcome.String(), Err: fmt.Errorf("%s: %s", r.Outcome, r.Reason)}
 }
@@ -66,7 +72,7 @@ func (c *call) holder() *pb.Holder { return c.grant.holder(c.Key[ed25519.SeedSiz
 func (c *call) earlier(ctx context.Context) (*Receipt, error) {
 	id := c.opts.Reservation
 	if id == (ID{}) {
-		if c.grant.Ceiling > 1 {
+		if !c.grant.OneShot() {
 			return nil, nil
 		}
 		var err error
@@ -111,6 +117,13 @@ func (c *call) resume(ctx context.Context) *CallError {
 // is settled already, the chain says so.
 func (c *call) use(ctx context.Context, r *Receipt) *CallError {
 	if r.Outcome == authz.Reserved {
+		switch err := c.checkMeter(r); {
+		case err != nil && c.terms.Meter != nil && c.grant.OneShot():
+			// A reserve finds the agent's reservation, and can name a gateway for its use.
+			return c.reserve(ctx)
+		case err != nil:
+			return refusal(err)
+		}
 		if failure := c.acceptable(ctx, r.Epoch, r.Amount); failure != nil {
 			return failure
 		}
@@ -118,10 +131,26 @@ func (c *call) use(ctx context.Context, r *Receipt) *CallError {
 	return c.submit(ctx, Use, Request{Key: c.Key, Grant: c.grant, Reservation: r.Reservation, Binding: c.binding})
 }
 
-// reserve is Client.Do, except that each renewed grant must suit the gateway too.
+// roomPatience is how long a call waits for room that is only tied up.
+const roomPatience = 5 * time.Second
+
+// reserve tries again while a budget lacks only what may yet come back. Each refusal
+// is final, so that cannot spend twice.
 func (c *call) reserve(ctx context.Context) *CallError {
+	deadline := time.Now().Add(min(roomPatience, c.Client.timeout))
+	for wait := 200 * time.Millisecond; ; wait = min(2*wait, time.Second) {
+		failure := c.reserveOnce(ctx)
+		if failure != nil || c.result.Full == nil || !c.result.Full.Pending || time.Now().After(deadline) || !pause(ctx, wait/2+rand.N(wait/2)) {
+			return failure
+		}
+		c.result = Result{}
+	}
+}
+
+// reserveOnce is Client.Do, except that each renewed grant must suit the gateway too.
+func (c *call) reserveOnce(ctx context.Context) *CallError {
 	for renewals := 0; ; renewals++ {
-		r := Request{Key: c.Key, Grant: c.grant, Amount: c.amount(), Use: true, Binding: c.binding}
+		r := Request{Key: c.Key, Grant: c.grant, Amount: c.amount(), Use: true, Binding: c.binding, Meter: c.meter()}
 		var renewed *Grant
 		if failure := c.acceptable(ctx, r.Grant.Epoch, r.Amount); failure != nil {
 			if renewed = c.newer(ctx); renewed == nil || renewals == maxRefreshes {
@@ -133,7 +162,7 @@ func (c *call) reserve(ctx context.Context) *CallError {
 			}
 			var err error
 			if renewed, err = c.Client.refresh(ctx, r, c.result); err != nil {
-				c.result.Reason += "; the grant was not renewed: " + err.Error()
+				c.result.notRenewed(err)
 			}
 			if renewed == nil {
 				return nil
@@ -164,7 +193,7 @@ func (c *call) submit(ctx context.Context, kind Kind, r Request) *CallError {
 
 // acceptable says why an amount reserved at an epoch must not be spent here.
 func (c *call) acceptable(ctx context.Context, epoch, amount uint64) *CallError {
-	if err := cmp.Or(c.futile(), c.terms.CheckAmount(amount)); err != nil {
+	if err := cmp.Or(c.futile(), c.unpriced, c.terms.CheckAmount(amount)); err != nil {
 		return refusal(err)
 	}
 	if limit := c.opts.MaxCost; limit != 0 && amount > limit {

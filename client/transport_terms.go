@@ -15,7 +15,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/internal/base/address"
 	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 	"github.com/fairbind/fairbind/internal/remote/route"
@@ -62,7 +61,7 @@ func (c *call) askTerms(ctx context.Context) error {
 	defer cancel()
 	var telling *strangerError
 	for _, base := range c.bases {
-		err := c.askTermsAt(ctx, base)
+		err := c.askTermsAt(ctx, base, "")
 		e, ok := errors.AsType[*strangerError](err)
 		if !ok {
 			return err
@@ -75,12 +74,15 @@ func (c *call) askTerms(ctx context.Context) error {
 	return fmt.Errorf("%s does not answer as a gateway does: %w", c.req.URL.Host, telling)
 }
 
-func (c *call) askTermsAt(ctx context.Context, base string) (err error) {
+func (c *call) askTermsAt(ctx context.Context, base, model string) (err error) {
 	below, _ := gatewayapi.Below(c.req.URL, base) // findBases has seen to that
 	if c.request, err = gatewayapi.Describe(c.method(), below, c.header); err != nil {
 		return err
 	}
 	query := url.Values{"request": {c.request}, "agent": {hex.EncodeToString(c.Key[ed25519.SeedSize:])}}
+	if model != "" {
+		query.Set("model", model)
+	}
 	host := url.URL{Scheme: c.req.URL.Scheme, Host: c.req.URL.Host}
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, host.String()+base+gatewayapi.TermsPath+"?"+query.Encode(), nil)
 	if err != nil {
@@ -99,12 +101,12 @@ func (c *call) askTermsAt(ctx context.Context, base string) (err error) {
 	var t gatewayapi.Terms
 	err = json.NewDecoder(io.LimitReader(res.Body, maxNoticeBytes)).Decode(&t)
 	switch {
-	case res.StatusCode == http.StatusOK && t.Format > gatewayapi.Format:
-		return fmt.Errorf("they have format %d, and this version reads %d", t.Format, gatewayapi.Format)
-	case res.StatusCode != http.StatusOK || err != nil || t.Format < 1 || t.Instance == "" || t.Cost == 0 || t.Cost > authz.MaxAmount:
+	case res.StatusCode == http.StatusOK && t.Format > gatewayapi.MeteredFormat:
+		return fmt.Errorf("they have format %d, and this version reads %d", t.Format, gatewayapi.MeteredFormat)
+	case res.StatusCode != http.StatusOK || err != nil || !t.Valid():
 		return &strangerError{status: res.StatusCode}
 	}
-	c.terms = t
+	c.terms, c.bases = t, []string{base}
 	return nil
 }
 

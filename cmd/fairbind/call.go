@@ -40,7 +40,10 @@ func (c *cli) callCommand() *cobra.Command {
 
 Nothing is spent on a request that the gateway would refuse, or would strip of a
 header. On a one-shot resource, the same call again gets the stored answer. On a budget
-it spends again, unless --resume names the earlier use.`,
+it spends again, unless --resume names the earlier use.
+
+At a gateway with a meter, a call spends the most that it should cost, and the gateway
+then gives back what it did not.`,
 		Args: func(command *cobra.Command, args []string) error {
 			switch t := f.transport; {
 			case len(args) > 1 && (t.Policy != "" || t.Resource != ""):
@@ -70,7 +73,7 @@ it spends again, unless --resume names the earlier use.`,
 	flags.StringVar(&f.transport.Authority, "authority", "", "fetch or renew the grant at this `URL`")
 	flags.StringVar(&f.transport.Policy, "policy", "", "the policy's `name`, if there is no grant file")
 	flags.StringVar(&f.transport.Resource, "resource", "", "the resource's `name`, if several allow the request")
-	amountFlag(command, &f.opts.Amount, "amount", "the `number` to spend (default: the cost that the gateway states)")
+	amountFlag(command, &f.opts.Amount, "amount", "the `number` to spend (default: the cost that the gateway states, or the most that the request should cost)")
 	amountFlag(command, &f.opts.MaxCost, "max-cost", "refuse to spend more than this `number`")
 	idFlag(command, &f.opts.Reservation, "reservation", "use the reservation with this `id`, not a new one")
 	idFlag(command, &f.opts.Resume, "resume", "send the request of the use with this `tx` again, and spend nothing")
@@ -110,8 +113,10 @@ func (f callFlags) request(ctx context.Context, url string) (*http.Request, erro
 // A callReport is what --json prints. A body that is not UTF-8 goes in Base64.
 type callReport struct {
 	client.Result
-	Outcome  string      `json:"outcome"`
-	Spent    bool        `json:"spent"`
+	Outcome string `json:"outcome"`
+	Spent   bool   `json:"spent"`
+	// Cost is what a gateway with a meter says that it will charge.
+	Cost     *uint64     `json:"cost,omitzero"`
 	Status   int         `json:"status,omitzero"`
 	Replayed bool        `json:"replayed,omitzero"`
 	Headers  http.Header `json:"headers,omitzero"`
@@ -164,13 +169,31 @@ func (c *cli) call(ctx context.Context, f callFlags, args []string) (err error) 
 	}
 	failure := callFailure(err, &report)
 	if result.Outcome == authz.Exhausted && t.Grant != nil && t.Grant.Authority+t.Authority == "" {
-		failure.hint = higherCeiling
+		if failure.hint = higherCeiling; result.Full != nil && result.Full.Level > 0 {
+			failure.hint += " and --parent-ceiling"
+		}
 	}
 	report.Error, report.Hint = err.Error(), failure.hint
 	return errors.Join(failure, emit(c, report, ""))
 }
 
+// takeCost reports the cost once, as soon as it is known.
+func (c *cli) takeCost(res *http.Response, report *callReport) {
+	cost, known := client.CallCost(res)
+	if !known || report.Cost != nil {
+		return
+	}
+	switch report.Cost = &cost; {
+	case c.json:
+	case cost > report.Amount:
+		c.progress(fmt.Sprintf("cost %d, which is %d over the %d reserved", cost, cost-report.Amount, report.Amount))
+	default:
+		c.progress(fmt.Sprintf("cost %d, of %d reserved", cost, report.Amount))
+	}
+}
+
 func (c *cli) takeAnswer(res *http.Response, report *callReport) error {
+	defer c.takeCost(res, report)
 	report.Status, report.Headers = res.StatusCode, res.Header
 	report.Replayed = res.Header.Get(gatewayapi.OutcomeHeader) == gatewayapi.Replayed
 	if !c.json {
@@ -179,6 +202,7 @@ func (c *cli) takeAnswer(res *http.Response, report *callReport) error {
 			line += " (the stored answer)"
 		}
 		c.progress(line)
+		c.takeCost(res, report)
 		_, err := io.Copy(c.stdout, res.Body)
 		return err
 	}
@@ -211,6 +235,10 @@ func callFailure(err error, report *callReport) *exitError {
 		failure.code, failure.hint = exitRefused, cmp.Or(failure.hint, hints[report.Result.Outcome])
 	case report.Tx != client.ID{}:
 		failure.code = exitUnknown
+	}
+	// An amount of 1 may be a one-shot use, which stays good.
+	if e.Outcome == gatewayapi.Refused && report.Spent && report.Receipt.Gateway != "" && report.Amount > 1 {
+		failure.hint = "the gateway closes a metered use that it refuses, and charges nothing for a request that it did not forward"
 	}
 	if report.Signed != "" {
 		failure.hint = fmt.Sprintf("a new call could spend twice: settle this one with \"fairbind submit %s\", then repeat it with --resume %s", report.Signed, report.Tx)

@@ -20,10 +20,13 @@ import (
 )
 
 const (
-	// TermsPath answers a GET with Terms, for its query's "request" and "agent".
+	// TermsPath answers a GET with Terms, for its query's "request", "agent" and "model".
 	TermsPath = "/.well-known/fairbind"
 	// Format is the version of Terms, and of the protocol.
 	Format = 1
+	// MeteredFormat is that of a gateway with a meter. A client that knows only Format
+	// turns it down, and so makes no use that names no gateway.
+	MeteredFormat = 2
 	// Revision counts additions within the format. 1 has parameters and encoded
 	// slashes in routes, and CredentialHeader.
 	Revision = 1
@@ -42,6 +45,8 @@ const (
 	Prefix = "Fairbind-"
 	// OutcomeHeader says whose answer it is: the upstream's or the gateway's.
 	OutcomeHeader = Prefix + "Outcome"
+	// CostHeader is what a call is to be charged. After a stream it is a trailer.
+	CostHeader = Prefix + "Cost"
 )
 
 // The values of OutcomeHeader. Only the first two carry an upstream's answer.
@@ -83,6 +88,8 @@ type Terms struct {
 	Early bool `json:"early,omitzero"`
 	// Unavailable says why a dispatch would fail now. It is empty if the gateway is ready.
 	Unavailable string `json:"unavailable,omitzero"`
+	// Meter is set in MeteredFormat. Cost is then 0, unless the route has a fixed maximum.
+	Meter *Meter `json:"meter,omitzero"`
 }
 
 // A Problem is the body of an answer that is the gateway's own.
