@@ -35,7 +35,7 @@ func (s *failingStore) write(name string, do func() error) error {
 	return errors.New("the disk failed")
 }
 
-func (s *failingStore) Put(use client.ID, r gateway.Record) error {
+func (s *failingStore) Put(use gateway.Key, r gateway.Record) error {
 	name := "record"
 	if r.Status != 0 {
 		name = "finish"
@@ -43,7 +43,7 @@ func (s *failingStore) Put(use client.ID, r gateway.Record) error {
 	return s.write(name, func() error { return s.Store.Put(use, r) })
 }
 
-func (s *failingStore) Forget(use client.ID) error {
+func (s *failingStore) Forget(use gateway.Key) error {
 	return s.write("forget", func() error { return s.Store.Forget(use) })
 }
 

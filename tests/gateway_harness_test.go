@@ -120,6 +120,11 @@ func (g *guarded) publish(t *testing.T, signer string, rotation issuer.Rotation,
   tokens: {capacity: 100, allow: [{agents: ALL, action: POST /v1/chat}]}
   plenty: {capacity: 100000, allow: [{agents: ALL, action: POST /any/*}, {agents: ALL, action: GET /any/*}]}
 `, "ALL", "["+strings.Join(agents, ", ")+"]")
+	g.publishText(t, signer, rotation, text)
+}
+
+func (g *guarded) publishText(t *testing.T, signer string, rotation issuer.Rotation, text string) {
+	t.Helper()
 	path := filepath.Join(g.home, "ops.yaml")
 	check(t, os.WriteFile(path, []byte(text), 0o600))
 	file, err := policyfile.Load(path)
@@ -208,6 +213,19 @@ func (g *guarded) options(upstream string) gateway.Options {
 // embed runs a gateway in this process, on a store that wrap may stand around.
 func (g *guarded) embed(t *testing.T, dir string, opts gateway.Options, wrap func(gateway.Store) gateway.Store) (url string, stop func()) {
 	t.Helper()
+	e := g.embedded(t, dir, opts, wrap)
+	return e.url, e.stop
+}
+
+type embedded struct {
+	*gateway.Gateway
+	folder *gateway.Folder
+	url    string
+	stop   func()
+}
+
+func (g *guarded) embedded(t *testing.T, dir string, opts gateway.Options, wrap func(gateway.Store) gateway.Store) embedded {
+	t.Helper()
 	folder, err := gateway.OpenFolder(dir, opts)
 	check(t, err)
 	check(t, folder.Pin([]string{fmt.Sprintf("%x", g.public("owner"))}))
@@ -218,12 +236,17 @@ func (g *guarded) embed(t *testing.T, dir string, opts gateway.Options, wrap fun
 	handler, err := gateway.New(opts, store)
 	check(t, err)
 	server := httptest.NewServer(handler)
-	stop = sync.OnceFunc(func() {
+	ctx, cancel := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	running.Go(func() { handler.Run(ctx) })
+	stop := sync.OnceFunc(func() {
 		server.Close()
+		cancel()
+		running.Wait()
 		check(t, folder.Close())
 	})
 	t.Cleanup(stop)
-	return server.URL, stop
+	return embedded{handler, folder, server.URL, stop}
 }
 
 type tripFunc func(*http.Request) (*http.Response, error)
@@ -278,6 +301,8 @@ type served struct {
 	header        http.Header
 	result        client.Result
 	err           error
+	// cost is -1 unless the gateway told it.
+	cost int64
 }
 
 func readServed(res *http.Response, err error) served {
@@ -287,7 +312,11 @@ func readServed(res *http.Response, err error) served {
 	defer res.Body.Close()
 	var body bytes.Buffer
 	_, err = body.ReadFrom(res.Body)
-	return served{status: res.StatusCode, outcome: res.Header.Get(gatewayapi.OutcomeHeader), body: body.String(), header: res.Header, err: err}
+	told := int64(-1)
+	if cost, known := client.CallCost(res); known {
+		told = int64(cost)
+	}
+	return served{cost: told, status: res.StatusCode, outcome: res.Header.Get(gatewayapi.OutcomeHeader), body: body.String(), header: res.Header, err: err}
 }
 
 func callThrough(transport *client.Transport, req *http.Request, opts client.CallOptions) served {
@@ -338,6 +367,9 @@ type called struct {
 	Tx                         client.ID
 	Status                     int
 	Amount                     uint64
+	Cost                       *uint64
+	Reservation                client.ID
+	Full                       *client.Full
 	Spent, Replayed            bool
 }
 

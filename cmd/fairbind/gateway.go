@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -17,13 +18,19 @@ import (
 	"github.com/fairbind/fairbind/internal/base/httpserve"
 	"github.com/fairbind/fairbind/internal/base/keyring"
 	"github.com/fairbind/fairbind/internal/guard/gateway"
+	"github.com/fairbind/fairbind/internal/guard/meter"
 	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 )
 
-const credentialVariable = "FAIRBIND_UPSTREAM_CREDENTIAL"
+const (
+	credentialVariable = "FAIRBIND_UPSTREAM_CREDENTIAL"
+	// lastCharges is how long a gateway that is stopping waits for its charges' verdicts.
+	lastCharges = 5 * time.Second
+)
 
 type gatewayFlags struct {
 	gateway.Options
+	meter  meter.Options
 	serve  httpserve.Options
 	owners []string
 	dir    string
@@ -38,7 +45,11 @@ func (c *cli) gatewayCommand() *cobra.Command {
 and at most once, until interrupted. Agents reach it with "fairbind call".
 
 The upstream's credential comes from --credential-file or $` + credentialVariable + `.
-It is the header's whole value, such as "Bearer abc123".`,
+It is the header's whole value, such as "Bearer abc123". With the meter of OpenAI,
+Anthropic or Gemini, the API key alone will do.
+
+With --meter and --key, an agent spends the most that a call should cost, and the gateway
+then charges what it really did. The policy must list that key under "gateways".`,
 		Args: takes(),
 		RunE: c.action(func(ctx context.Context, _ []string) error { return c.gateway(ctx, f) }),
 	}
@@ -51,7 +62,7 @@ It is the header's whole value, such as "Bearer abc123".`,
 		f.owners = append(f.owners, hex.EncodeToString(key))
 		return err
 	})
-	flags.Func("cost", "a `route=amount`, such as 'POST /v1/chat=60' (repeatable; the narrowest counts, and the default is 1)", func(text string) error {
+	flags.Func("cost", "a `route=amount`, such as 'POST /v1/chat=60' (repeatable; the narrowest counts, and the default is 1); with a meter, the maximum of a route that it cannot read", func(text string) error {
 		cost, err := gateway.ParseCost(text)
 		f.Costs = append(f.Costs, cost)
 		return err
@@ -59,7 +70,7 @@ It is the header's whole value, such as "Bearer abc123".`,
 	flags.StringVar(&f.dir, "data-dir", "", "`folder` of records and answers (default HOME/gateways/POLICY/ID)")
 	flags.StringVar(&f.CredentialFile, "credential-file", "", "`file` that holds the upstream's credential; read again when it changes")
 	flags.StringVar(&f.BasePath, "base-path", "", "`path` that a proxy in front leaves before each request, such as /guard")
-	flags.StringVar(&f.CredentialHeader, "credential-header", "Authorization", "`header` that carries the credential")
+	flags.StringVar(&f.CredentialHeader, "credential-header", "", "`header` that carries the credential (default Authorization, or the one that the meter's API wants)")
 	flags.StringArrayVar(&f.PassHeaders, "pass-header", nil, "also forward the agent's `header` of this name (repeatable)")
 	flags.Var((*byteSize)(&f.MaxBodyBytes), "max-body", "the longest request body")
 	flags.Var((*byteSize)(&f.MaxAnswerBytes), "max-answer", "the longest answer to store; a longer one is only passed on")
@@ -68,6 +79,13 @@ It is the header's whole value, such as "Bearer abc123".`,
 	flags.IntVar(&f.MaxPerAgent, "max-per-agent", f.MaxPerAgent, "the most dispatches under way for one agent")
 	flags.DurationVar(&f.AnswerAge, "keep-answers", f.AnswerAge, "how long to keep an answer")
 	flags.DurationVar(&f.Timeout, "upstream-timeout", f.Timeout, "how long the upstream has for its whole answer")
+	flags.StringVar(&c.keyName, "key", "", "`name` of the key that signs a meter's charges")
+	flags.StringVar(&f.meter.Kind, "meter", "", "charge what calls really cost, by this `kind`: openai, anthropic, gemini, header:NAME, json:PATH or fixed")
+	flags.StringVar(&f.meter.Prices, "prices", "", "`file` of the models' prices, as LiteLLM's; a unit is then $0.000001, and not a token")
+	flags.StringVar(&f.meter.Refund, "refund", "", "the `statuses` on which a call without usage costs nothing, such as 429,5xx (default 300-599, or none for the fixed meter)")
+	flags.Uint64Var(&f.meter.MaxInput, "max-input-tokens", 0, fmt.Sprintf("the `number` to allow for input that a request does not show, if the prices give none (default %d)", meter.DefaultMaxInput))
+	flags.Uint64Var(&f.meter.MaxOutput, "max-output-tokens", 0, fmt.Sprintf("the `number` to allow for a request that sets no bound, if the prices give none (default %d)", meter.DefaultMaxOutput))
+	flags.DurationVar(&f.UseAge, "max-use-age", f.UseAge, "how old a metered use may be at its dispatch; one that never comes is then charged 0")
 	required(command, "id", "policy", "upstream")
 	listenFlags(command, &f.serve, "127.0.0.1:8800")
 	return command
@@ -78,6 +96,10 @@ func (c *cli) gateway(ctx context.Context, f gatewayFlags) (err error) {
 		f.Credential = os.Getenv(credentialVariable)
 	}
 	f.PassHeaders = address.List(strings.Join(f.PassHeaders, ","))
+	f.Log = c.logger()
+	if err := c.setMeter(&f); err != nil {
+		return err
+	}
 	if err := f.Validate(); err != nil {
 		return badInput(err)
 	}
@@ -88,7 +110,7 @@ func (c *cli) gateway(ctx context.Context, f gatewayFlags) (err error) {
 	if err != nil {
 		return badInput(err)
 	}
-	if f.Log = c.logger(); f.dir == "" {
+	if f.dir == "" {
 		f.dir = filepath.Join(c.home(), "gateways", f.Policy, f.ID)
 	}
 	folder, err := gateway.OpenFolder(f.dir, f.Options)
@@ -113,12 +135,45 @@ func (c *cli) gateway(ctx context.Context, f gatewayFlags) (err error) {
 	if err := c.ready(fmt.Sprintf("gateway %s of policy %s", f.ID, f.Policy), server.URL); err != nil {
 		return errors.Join(err, server.Close())
 	}
-	var tidying sync.WaitGroup
-	defer tidying.Wait()
-	ctx, cancel := context.WithCancel(ctx)
+	// The calls that are still under way at an interrupt are charged too.
+	var running sync.WaitGroup
+	defer running.Wait()
+	background, stop := context.WithCancel(context.WithoutCancel(ctx))
+	defer stop()
+	running.Go(func() { g.Run(background) })
+	err = server.Serve(ctx, g)
+	last, cancel := context.WithTimeout(background, lastCharges)
 	defer cancel()
-	tidying.Go(func() { g.Tidy(ctx) })
-	return server.Serve(ctx, g)
+	if left := g.Settle(last); left > 0 {
+		f.Log.Warn("charges have no verdict yet, and will be sent at the next start", "charges", left)
+	}
+	return err
+}
+
+func (c *cli) setMeter(f *gatewayFlags) (err error) {
+	switch {
+	case f.meter == meter.Options{} && c.keyName == "" && f.UseAge == gateway.DefaultLimits().UseAge:
+		return nil
+	case f.meter.Kind == "":
+		return badInput(errors.New("--key, --prices, --refund, --max-use-age and the bounds on tokens need --meter"))
+	case c.keyName == "":
+		return badInput(errors.New("--meter needs --key, to sign its charges")).withHint(`make one with "fairbind key new llm", and list it under "gateways" in the policy`)
+	}
+	if f.Key, err = c.key(); err != nil {
+		return err
+	}
+	f.meter.Upstream, f.meter.Log = f.Upstream, f.Log
+	for _, cost := range f.Costs {
+		f.meter.Cost = max(f.meter.Cost, cost.Amount)
+	}
+	if f.Meter, err = meter.New(f.meter); err != nil {
+		failure := badInput(err)
+		if len(f.Costs) == 0 && (f.meter.Kind == "fixed" || strings.Contains(f.meter.Kind, ":")) {
+			failure.hint = "give each route its maximum, as in --cost 'POST /*=60'"
+		}
+		return failure
+	}
+	return nil
 }
 
 // pinOwners asks the chain only at the gateway's first start.

@@ -41,6 +41,10 @@ func (h head) send(w http.ResponseWriter, outcome string) {
 
 // replay answers a use that is on record.
 func (x *exchange) replay(r Record) *problem {
+	// Without a stored answer, the cost may not be final.
+	if x.use.account != nil && r.Bytes > 0 {
+		x.w.Header().Set(gatewayapi.CostHeader, costText(r.Cost))
+	}
 	gone := func(why string) *problem {
 		text := fmt.Sprintf("the upstream answered this request with status %d, and the answer is gone: %s", r.Status, why)
 		return &problem{status: http.StatusGone, outcome: gatewayapi.Gone, text: text}

@@ -100,6 +100,9 @@ func followCredential(o Options) (*credential, error) {
 	var known string
 	followed, err := userfile.Follow(func() (string, error) {
 		value, err := o.loadCredential()
+		if api := o.api(); api != nil && strings.EqualFold(o.CredentialHeader, api.CredentialHeader) && !placeholder.MatchString(value) {
+			value = api.Credential(value)
+		}
 		if err != nil || value == known {
 			return value, err
 		}

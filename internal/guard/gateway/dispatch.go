@@ -23,6 +23,10 @@ type exchange struct {
 	credential string
 	// endTurn lets copies of the request go on. Call it once the record is final.
 	endTurn func()
+
+	// metered is nil without a meter, and leave without an account.
+	metered *meteredCall
+	leave   func()
 }
 
 // dispatch records the use, and only then forwards the request. A crash at any
@@ -36,7 +40,10 @@ func (x *exchange) dispatch(body []byte) *problem {
 	if err != nil {
 		return refuse(http.StatusBadRequest, err)
 	}
-	if err := x.store.Put(x.use.id, Record{TimeMs: time.Now().UnixMilli()}); err != nil {
+	if x.metered != nil {
+		x.metered.Prepare(out.Header)
+	}
+	if err := x.begin(); err != nil {
 		return x.unsent("the gateway cannot record the use", err)
 	}
 	conn, err := x.upstream.dial(ctx)
@@ -44,28 +51,58 @@ func (x *exchange) dispatch(body []byte) *problem {
 		return x.unsent("the gateway cannot reach its upstream", err)
 	}
 	defer func() { _ = conn.Close() }() // the upstream may have been first
+	if x.metered != nil {
+		x.counter.add(func(n *Counts) { n.Calls++ })
+	}
 	res, err := conn.RoundTrip(out)
 	if err != nil {
 		return unknown(x.brokeOff(ctx, "gave no answer"), err)
 	}
-	defer res.Body.Close()
+	defer func() { _ = res.Body.Close() }() // a meter replaces it
 	if res.StatusCode < http.StatusOK {
 		return unknown(x.brokeOff(ctx, "switched protocols"), nil)
 	}
 	x.upstream.credential.answered(x.use.agent, x.credential, res.StatusCode)
+	if x.metered != nil {
+		x.measure(res)
+	}
 	if err := x.relay(ctx, res); err != nil {
 		x.log.Error("the answer broke off", "reason", err.Error())
 		// Only a broken connection tells the agent that the body is not whole.
 		panic(http.ErrAbortHandler)
 	}
+	if x.use.account != nil && x.w.Header().Get(gatewayapi.CostHeader) == "" {
+		x.w.Header().Set(http.TrailerPrefix+gatewayapi.CostHeader, costText(x.metered.cost))
+	}
 	x.log.Info(gatewayapi.Answered, "status", res.StatusCode)
 	return nil
+}
+
+func (x *exchange) begin() error {
+	r := x.stamped(Record{})
+	if x.use.account != nil {
+		return x.store.Begin(*x.use.account, x.use.key(), r)
+	}
+	return x.store.Put(x.use.key(), r)
+}
+
+func (x *exchange) stamped(r Record) Record {
+	if r.TimeMs = time.Now().UnixMilli(); x.metered != nil {
+		r.Cost = x.metered.cost
+	}
+	return r
 }
 
 // unsent takes the record back, which is safe only because this request made it
 // and has sent nothing. If that fails too, a retry may be told "unknown".
 func (x *exchange) unsent(why string, cause error) *problem {
-	return unavailable(why+", and has sent nothing", errors.Join(cause, x.store.Forget(x.use.id)))
+	err := x.store.Forget(x.use.key())
+	if a := x.use.account; a != nil && err != nil {
+		// The record may stand, and must not be charged at its maximum.
+		x.charger.keep(*a, x.use.key(), Record{TimeMs: time.Now().UnixMilli(), Note: why})
+		x.charger.close(*a, why)
+	}
+	return unavailable(why+", and has sent nothing", errors.Join(cause, err))
 }
 
 // brokeOff records why a dispatch has no whole answer, and returns that.
@@ -78,14 +115,30 @@ func (x *exchange) brokeOff(ctx context.Context, what string) string {
 	return note
 }
 
-// finish can fail without harm: the first record stands, and reads as unknown.
+// finish ends a call once the upstream has no more to say.
 func (x *exchange) finish(r Record) {
-	r.TimeMs = time.Now().UnixMilli()
-	if err := x.store.Put(x.use.id, r); err != nil {
+	if x.metered != nil {
+		x.settleCost()
+	}
+	err := x.record(r)
+	if a := x.use.account; a != nil {
+		if err != nil {
+			x.charger.keep(*a, x.use.key(), x.stamped(r))
+		}
+		x.charger.close(*a, "it has had its call")
+		x.leave()
+	}
+}
+
+// record can fail without harm: the first record stands, and reads as unknown.
+func (x *exchange) record(r Record) error {
+	err := x.store.Put(x.use.key(), x.stamped(r))
+	if err != nil {
 		x.log.Error("could not record the answer", "reason", err.Error())
 	}
 	x.sweep()
 	x.endTurn()
+	return err
 }
 
 // relay writes the answer to disk at the upstream's pace, while the agent reads
@@ -146,7 +199,15 @@ func (x *exchange) diskFailed(err error) string {
 // passOn gives the agent the rest of an answer that will not be kept, after
 // what the tail, if any, still has to send and what has been read since.
 func (x *exchange) passOn(res *http.Response, why string, t *tail, read []byte) error {
-	x.finish(Record{Status: res.StatusCode, Note: why})
+	r := Record{Status: res.StatusCode, Note: why}
+	_ = x.record(r) // it is logged
+	if x.metered != nil {
+		defer func() {
+			// An agent that hangs up pays what the API goes on to report.
+			_, _ = io.Copy(io.Discard, res.Body) // the meter sees a failure
+			x.finish(r)
+		}()
+	}
 	w := agentWriter{x.w}
 	if t != nil {
 		if err := t.wait(); err != nil {

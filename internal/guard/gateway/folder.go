@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"crypto/rand"
+	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -15,11 +16,15 @@ import (
 	"github.com/fairbind/fairbind/client"
 )
 
-const folderFormat = 1
+// A folder has plainFormat until a gateway with a meter opens it. A version that
+// knows only that format would not see the records of metered uses.
+const plainFormat, meteredFormat = 1, 2
 
 var (
 	usesBucket, metaBucket = []byte("uses"), []byte("meta")
-	identityKey            = []byte("identity")
+	// The keys of these three start with the use's time, so that new records lie together.
+	callsBucket, accountsBucket, unsettledBucket = []byte("calls"), []byte("accounts"), []byte("unsettled")
+	identityKey, prunedKey                       = []byte("identity"), []byte("pruned")
 )
 
 // An Identity is what a data folder belongs to.
@@ -35,7 +40,28 @@ type Identity struct {
 	Owners []string `json:"owners"`
 }
 
-// A Record says that a use may have gone upstream. It is kept for ever.
+// A Key names one call.
+type Key struct {
+	Use client.ID
+	// SinceMs is when the age of a use that has an Account counts from, and else 0.
+	SinceMs int64
+	// Call tells the calls against one Account apart.
+	Call uint64
+}
+
+func (k Key) place() (bucket, key []byte) {
+	if k.SinceMs == 0 {
+		return usesBucket, k.Use[:]
+	}
+	return callsBucket, binary.BigEndian.AppendUint64(k.account(), k.Call)
+}
+
+func (k Key) account() []byte {
+	return append(binary.BigEndian.AppendUint64(nil, uint64(k.SinceMs)), k.Use[:]...)
+}
+
+// A Record says that a call may have gone upstream. It is kept for ever, or as long
+// as its use's Account.
 type Record struct {
 	// TimeMs is when the record was last written.
 	TimeMs int64 `json:"time_ms"`
@@ -45,12 +71,14 @@ type Record struct {
 	Bytes int64 `json:"bytes,omitzero"`
 	// Note tells the agent why there is no answer.
 	Note string `json:"note,omitzero"`
+	// Cost is that of a metered call: its maximum, until the answer has ended.
+	Cost uint64 `json:"cost,omitzero"`
 }
 
 // A Folder is the Store on disk. One process has it at a time.
 type Folder struct {
 	*shelf
-	db       *bbolt.DB
+	*committer
 	identity Identity
 }
 
@@ -67,7 +95,7 @@ func OpenFolder(dir string, opts Options) (*Folder, error) {
 	if err != nil {
 		return nil, fmt.Errorf("opening the records in %s: %w", dir, err)
 	}
-	f := &Folder{db: db}
+	f := &Folder{committer: &committer{db: db}}
 	if err = f.identify(opts); err == nil {
 		f.shelf, err = openShelf(answers, opts.Limits)
 	}
@@ -80,42 +108,57 @@ func OpenFolder(dir string, opts Options) (*Folder, error) {
 func (f *Folder) identify(opts Options) error {
 	found, err := get(f.db, metaBucket, identityKey, &f.identity)
 	switch was := f.identity; {
-	case was.Format > folderFormat:
-		return fmt.Errorf("the folder has format %d, and this version reads %d", was.Format, folderFormat)
+	case was.Format > meteredFormat:
+		return fmt.Errorf("the folder has format %d, and this version reads %d", was.Format, meteredFormat)
 	case err != nil:
 		return err
 	case !found:
-		f.identity = Identity{Format: folderFormat, ID: opts.ID, ChainID: opts.Chain.ChainID, Policy: opts.Policy, Instance: rand.Text()}
-		return put(f.db, metaBucket, identityKey, f.identity)
+		f.identity = Identity{Format: plainFormat, ID: opts.ID, ChainID: opts.Chain.ChainID, Policy: opts.Policy, Instance: rand.Text()}
 	case was.ID != opts.ID || was.Policy != opts.Policy || was.ChainID != opts.Chain.ChainID:
 		return fmt.Errorf("the folder belongs to gateway %q of policy %q on chain %q", was.ID, was.Policy, was.ChainID)
 	}
-	return nil
+	if opts.Meter != nil {
+		f.identity.Format = meteredFormat
+	}
+	return f.commit(func(tx *bbolt.Tx) error {
+		for _, name := range [][]byte{usesBucket, metaBucket, callsBucket, accountsBucket, unsettledBucket} {
+			if _, err := tx.CreateBucketIfNotExists(name); err != nil {
+				return err
+			}
+		}
+		return put(tx, metaBucket, identityKey, f.identity)
+	})
 }
 
-func get[T Identity | Record](db *bbolt.DB, bucket, key []byte, value *T) (found bool, err error) {
+type stored interface {
+	Identity | Record | Account | int64
+}
+
+func get[T stored](db *bbolt.DB, bucket, key []byte, value *T) (found bool, err error) {
 	err = db.View(func(tx *bbolt.Tx) error {
-		b := tx.Bucket(bucket)
-		if found = b != nil && b.Get(key) != nil; !found {
-			return nil
-		}
-		return json.Unmarshal(b.Get(key), value)
+		found, err = getIn(tx, bucket, key, value)
+		return err
 	})
 	return found, err
 }
 
-func put[T Identity | Record](db *bbolt.DB, bucket, key []byte, value T) error {
+func getIn[T stored](tx *bbolt.Tx, bucket, key []byte, value *T) (found bool, err error) {
+	var data []byte
+	if b := tx.Bucket(bucket); b != nil {
+		data = b.Get(key)
+	}
+	if data == nil {
+		return false, nil
+	}
+	return true, json.Unmarshal(data, value)
+}
+
+func put[T stored](tx *bbolt.Tx, bucket, key []byte, value T) error {
 	data, err := json.Marshal(value)
 	if err != nil {
 		return err
 	}
-	return db.Update(func(tx *bbolt.Tx) error {
-		b, err := tx.CreateBucketIfNotExists(bucket)
-		if err != nil {
-			return err
-		}
-		return b.Put(key, data)
-	})
+	return tx.Bucket(bucket).Put(key, data)
 }
 
 // Identity implements Store.
@@ -125,26 +168,26 @@ func (f *Folder) Identity() Identity { return f.identity }
 // has been dropped.
 func (f *Folder) Pin(owners []string) error {
 	f.identity.Owners = owners
-	return put(f.db, metaBucket, identityKey, f.identity)
+	return f.commit(func(tx *bbolt.Tx) error { return put(tx, metaBucket, identityKey, f.identity) })
 }
 
 // Record implements Store.
-func (f *Folder) Record(use client.ID) (r Record, found bool, err error) {
-	found, err = get(f.db, usesBucket, use[:], &r)
+func (f *Folder) Record(call Key) (r Record, found bool, err error) {
+	bucket, key := call.place()
+	found, err = get(f.db, bucket, key, &r)
 	return r, found, err
 }
 
 // Put implements Store.
-func (f *Folder) Put(use client.ID, r Record) error { return put(f.db, usesBucket, use[:], r) }
+func (f *Folder) Put(call Key, r Record) error {
+	bucket, key := call.place()
+	return f.commit(func(tx *bbolt.Tx) error { return put(tx, bucket, key, r) })
+}
 
 // Forget implements Store.
-func (f *Folder) Forget(use client.ID) error {
-	return f.db.Update(func(tx *bbolt.Tx) error {
-		if b := tx.Bucket(usesBucket); b != nil {
-			return b.Delete(use[:])
-		}
-		return nil
-	})
+func (f *Folder) Forget(call Key) error {
+	bucket, key := call.place()
+	return f.commit(func(tx *bbolt.Tx) error { return tx.Bucket(bucket).Delete(key) })
 }
 
 // Close gives the folder up.

@@ -1,5 +1,6 @@
 // Package gateway is a reverse proxy that forwards a request only with the
-// receipt of a use that is bound to it, and at most once.
+// receipt of a use that is bound to it, and at most once. With a meter, it then
+// charges the use what the call really cost.
 package gateway
 
 import (
@@ -20,6 +21,7 @@ import (
 	"github.com/fairbind/fairbind/internal/attest/proof"
 	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 	"github.com/fairbind/fairbind/internal/remote/links"
+	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
 const (
@@ -33,9 +35,10 @@ const (
 // fails may or may not have happened.
 type Store interface {
 	Identity() Identity
-	Record(use client.ID) (r Record, found bool, err error)
-	Put(use client.ID, r Record) error
-	Forget(use client.ID) error
+	Record(call Key) (r Record, found bool, err error)
+	Put(call Key, r Record) error
+	Forget(call Key) error
+	Accounts
 	NewAnswer(use client.ID) (Spool, error)
 	OpenAnswer(use client.ID) (*os.File, error)
 	// Sweep drops the answers that are past the limits.
@@ -60,6 +63,11 @@ type Gateway struct {
 	terms    gatewayapi.Terms
 	upstream *upstream
 	slots    *slots
+	// These three are nil without a meter. self is what a use must name.
+	self    *pb.Meter
+	charger *charger
+	watcher *watcher
+	counter counter
 
 	mu sync.Mutex
 	// turns has a channel for each use that a request is working on. Only that
@@ -72,6 +80,7 @@ func New(opts Options, store Store) (*Gateway, error) {
 	if err := opts.Validate(); err != nil {
 		return nil, err
 	}
+	opts = opts.complete()
 	self := store.Identity()
 	if len(self.Owners) == 0 {
 		return nil, errors.New("no owner is pinned")
@@ -106,14 +115,30 @@ func New(opts Options, store Store) (*Gateway, error) {
 		g.terms.CredentialHeader = strings.ToLower(opts.CredentialHeader)
 	}
 	opts.warn(g.terms.CredentialHeader != "")
+	if opts.Meter != nil {
+		if err := g.startMetering(); err != nil {
+			return nil, err
+		}
+	} else if left, err := store.Unsettled(); err == nil && len(left) > 0 {
+		opts.Log.Warn("uses await their charges, and stay spent in full until the gateway runs with its meter and key", "uses", len(left))
+	}
 	return g, nil
 }
 
-// Tidy drops answers as they grow old, until the context ends.
-func (g *Gateway) Tidy(ctx context.Context) {
+// Run does what no request waits for, until the context ends: it charges uses, and
+// drops answers and records as they grow old.
+func (g *Gateway) Run(ctx context.Context) {
+	var parts sync.WaitGroup
+	if g.charger != nil {
+		defer g.charger.chain.Close()
+		parts.Go(func() { g.charger.run(ctx) })
+		parts.Go(func() { g.watcher.run(ctx) })
+	}
+	defer parts.Wait()
 	tick := time.NewTicker(sweepEvery)
 	defer tick.Stop()
 	for {
+		g.prune()
 		select {
 		case <-ctx.Done():
 			return
@@ -167,14 +192,21 @@ func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		log = log.With("use", u.id.String(), "agent", u.agent, "amount", u.amount)
 		p = g.serve(&exchange{Gateway: g, use: u, w: w, r: r, log: log})
 	}
-	if p != nil {
-		p.send(w, log)
+	if p == nil {
+		return
 	}
+	if p.outcome == gatewayapi.Refused && u != nil && u.account != nil {
+		g.charger.turnDown(*u.account, "it was refused, and costs nothing: "+p.text)
+	}
+	p.send(w, log)
 }
 
 func (g *Gateway) serveTerms(w http.ResponseWriter, r *http.Request) {
 	query := r.URL.Query()
 	terms, agent := g.termsFor(query.Get("request")), query.Get("agent")
+	if g.self != nil {
+		g.quote(&terms, query.Get("request"), query.Get("model"))
+	}
 	if terms.Early = g.keeper != nil; terms.Early {
 		g.keeper.Known(0) // so that it is there when the use is
 	}
@@ -247,7 +279,7 @@ func (g *Gateway) serve(x *exchange) *problem {
 	defer endTurn()
 	x.endTurn = endTurn
 
-	record, found, err := g.store.Record(x.use.id)
+	record, found, err := g.store.Record(x.use.key())
 	if err != nil {
 		return unavailable("the gateway cannot read its records", err)
 	}
@@ -258,9 +290,18 @@ func (g *Gateway) serve(x *exchange) *problem {
 		}
 		return x.replay(record)
 	}
-	// A cost that has risen since does not withhold a stored answer.
-	if err := g.termsFor(x.use.request).CheckAmount(x.use.amount); err != nil {
-		return refuse(http.StatusPaymentRequired, err)
+	switch {
+	case x.use.account != nil:
+		var p *problem
+		if x.leave, p = g.charger.enter(*x.use.account); p != nil {
+			return p
+		}
+		defer x.leave()
+	case g.self == nil:
+		// A cost that has risen since does not withhold a stored answer.
+		if err := g.termsFor(x.use.request).CheckAmount(x.use.amount); err != nil {
+			return refuse(http.StatusPaymentRequired, err)
+		}
 	}
 	if refusal := g.slots.take(x.use.agent); refusal != "" {
 		return unavailable(refusal, nil)
@@ -269,6 +310,9 @@ func (g *Gateway) serve(x *exchange) *problem {
 	var body bytes.Buffer
 	if p := x.readBody(&body); p != nil {
 		return p
+	}
+	if g.self != nil {
+		return x.dispatchMetered(body.Bytes())
 	}
 	return x.dispatch(body.Bytes())
 }

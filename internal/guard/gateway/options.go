@@ -1,6 +1,8 @@
 package gateway
 
 import (
+	"cmp"
+	"crypto/ed25519"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -17,7 +19,9 @@ import (
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/internal/base/spelling"
+	"github.com/fairbind/fairbind/internal/guard/meter"
 	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
+	"github.com/fairbind/fairbind/internal/remote/llmapi"
 	"github.com/fairbind/fairbind/internal/remote/route"
 )
 
@@ -29,13 +33,17 @@ type Options struct {
 	Chain    client.Config
 	Upstream string
 	// Credential, if set, goes upstream as the whole value of CredentialHeader.
-	// CredentialFile takes its place, and is followed as it changes.
+	// CredentialFile takes its place, and is followed as it changes. Without a
+	// header, it is the one that the meter's API wants, or Authorization.
 	CredentialHeader, Credential, CredentialFile string
 	// BasePath is what a proxy leaves in front of each path.
 	BasePath string
 	// PassHeaders are forwarded beside the usual ones.
 	PassHeaders []string
 	Costs       []Cost
+	// Meter, if set, finds what each call really cost, and Key signs the charges.
+	Meter *meter.Meter
+	Key   ed25519.PrivateKey
 	Limits
 	Log *slog.Logger
 }
@@ -51,22 +59,45 @@ type Limits struct {
 	// as long as it and all newer ones are within MaxStoredBytes.
 	MaxAnswerBytes, MaxStoredBytes int64
 	AnswerAge                      time.Duration
+	// UseAge is how old a use that is to be charged may be at its dispatch.
+	UseAge time.Duration
 }
 
 // DefaultLimits suit a JSON API that may think for a while.
 func DefaultLimits() Limits {
 	return Limits{
 		MaxBodyBytes: 4 << 20, MaxInFlight: 256, MaxPerAgent: 64, Timeout: 5 * time.Minute,
-		MaxAnswerBytes: 16 << 20, MaxStoredBytes: 1 << 30, AnswerAge: 24 * time.Hour,
+		MaxAnswerBytes: 16 << 20, MaxStoredBytes: 1 << 30, AnswerAge: 24 * time.Hour, UseAge: 2 * time.Minute,
 	}
+}
+
+// complete fills in the headers that the meter knows of its API.
+func (o Options) complete() Options {
+	if api := o.api(); api != nil {
+		o.CredentialHeader, o.PassHeaders = cmp.Or(o.CredentialHeader, api.CredentialHeader), slices.Concat(o.PassHeaders, api.VersionHeaders)
+	}
+	o.CredentialHeader = cmp.Or(o.CredentialHeader, "Authorization")
+	return o
+}
+
+func (o Options) api() *llmapi.API {
+	if o.Meter == nil {
+		return nil
+	}
+	return o.Meter.API()
 }
 
 var basePath = regexp.MustCompile(`^(/[\w~-][\w.~-]{0,47}){0,16}/?$`)
 
 // Validate says what is wrong with the options, and never shows the credential.
 func (o Options) Validate() error {
+	o = o.complete()
 	u, err := url.Parse(o.Upstream)
 	switch {
+	case o.Meter != nil && len(o.Key) != ed25519.PrivateKeySize:
+		return errors.New("a gateway with a meter needs a key to sign its charges")
+	case o.Meter != nil && (o.UseAge < time.Second || o.UseAge > time.Hour):
+		return errors.New("the limit on a use's age is not between 1s and 1h")
 	case !authz.ValidPolicyName(o.ID):
 		return fmt.Errorf("the id %.80q is not 1 to 64 of a-z0-9._-, starting with a letter or digit", o.ID)
 	case !authz.ValidPolicyName(o.Policy):
@@ -120,7 +151,7 @@ func (o Options) warn(hasCredential bool) {
 	if hasCredential && slices.ContainsFunc(o.PassHeaders, func(name string) bool { return strings.EqualFold(name, o.CredentialHeader) }) {
 		o.Log.Warn("a header is not passed on, as the gateway's credential replaces it", "header", o.CredentialHeader)
 	}
-	if !hasCredential && !strings.EqualFold(o.CredentialHeader, "Authorization") {
+	if !hasCredential && !strings.EqualFold(o.CredentialHeader, "Authorization") && o.api() == nil {
 		o.Log.Warn("the credential has a header and no value, so none is sent", "header", o.CredentialHeader)
 	}
 }
@@ -132,28 +163,38 @@ type Cost struct {
 	Amount uint64
 }
 
-// ParseCost reads "POST /v1/chat=60". It refuses a route that no request could
-// match, as the requests that it was meant for would then cost 1.
+// ParseCost reads "POST /v1/chat=60", or "...=$0.04". It refuses a route that no request
+// could match, as the requests that it was meant for would then cost 1.
 func ParseCost(text string) (Cost, error) {
 	at := strings.LastIndex(text, "=")
 	amount, ok := spelling.Whole(strings.TrimLeft(text[at+1:], "0"))
+	if at >= 0 && strings.HasPrefix(text[at+1:], "$") {
+		var err error
+		if amount, err = spelling.Dollars(text[at+1:]); err != nil {
+			return Cost{}, err
+		}
+		ok = true
+	}
 	if at < 0 || !ok || amount < 1 || amount > authz.MaxAmount {
 		return Cost{}, fmt.Errorf("it does not end in = and a whole number between 1 and %d", uint64(authz.MaxAmount))
 	}
 	return Cost{text[:at], uint64(amount)}, gatewayapi.CheckRoute(text[:at])
 }
 
-// costOf is the cost of the narrowest route that matches, or 1. Many servers
+// costOf is listedCost, or 1 if no route matches.
+func costOf(costs []Cost, request string) uint64 { return max(listedCost(costs, request), 1) }
+
+// listedCost is the cost of the narrowest route that matches, or 0. Many servers
 // take /v1/%63hat, /v1/CHAT and /v1/chat/ for /v1/chat, and
 // some take %2F for a slash while others do not, so each reading costs no less.
-func costOf(costs []Cost, request string) uint64 {
+func listedCost(costs []Cost, request string) uint64 {
 	asText := strings.NewReplacer("%2F", "%7C", "%2f", "%7C")
 	return max(narrowest(costs, request, func(s string) string { return s }), narrowest(costs, request, loosely),
 		narrowest(costs, request, func(s string) string { return loosely(asText.Replace(s)) }))
 }
 
 func narrowest(costs []Cost, request string, spell func(string) string) uint64 {
-	best := Cost{Amount: 1}
+	var best Cost
 	request = spell(request)
 	for _, c := range costs {
 		if c.Route = spell(c.Route); !route.Match(c.Route, request) {

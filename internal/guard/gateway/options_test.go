@@ -9,7 +9,7 @@ import (
 func TestTheNarrowestRouteSetsTheCost(t *testing.T) {
 	var costs []Cost
 	for _, text := range []string{"POST /v1/*=5", "POST /v1/chat=60", "POST /v1/chat?model=small=10", "POST /v1/free/*=1", "GET /=3",
-		"POST /jobs/:id/run=1e+03", "POST /jobs/test/run=2", "PUT /models/{id}=7"} {
+		"POST /jobs/:id/run=1e+03", "POST /jobs/test/run=2", "PUT /models/{id}=$0.000007"} {
 		cost, err := ParseCost(text)
 		if err != nil {
 			t.Fatal(err)
@@ -32,7 +32,7 @@ func TestTheNarrowestRouteSetsTheCost(t *testing.T) {
 
 func TestCostsThatCouldNeverApplyAreRefused(t *testing.T) {
 	for _, text := range []string{
-		"", "60", "POST /a", "POST /a=0", "POST /a=-1", "POST /a=18446744073709551615", "/a=1", "post /a=1", "POST a=1",
+		"", "60", "POST /a", "POST /a=0", "POST /a=$0", "POST /a=$0.0000001", "POST /a=-1", "POST /a=18446744073709551615", "/a=1", "post /a=1", "POST a=1",
 		"POST  /a=1", "POST /a =1", "POST /a*=1", "POST /*/a=1", "POST http://host/a=1", "POST /a/../b=1",
 	} {
 		if cost, err := ParseCost(text); err == nil {
@@ -94,6 +94,9 @@ func TestAFolderServesOneGatewayInAKnownFormat(t *testing.T) {
 	}
 	open(func(*Folder) error { return nil })
 	refuses(other, "belongs to")
-	open(func(f *Folder) error { return put(f.db, metaBucket, identityKey, Identity{Format: folderFormat + 1}) })
-	refuses(validOptions(), "format 2")
+	open(func(f *Folder) error {
+		f.identity.Format = meteredFormat + 1
+		return f.Pin(nil)
+	})
+	refuses(validOptions(), "format 3")
 }

@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"crypto/sha256"
@@ -32,9 +33,19 @@ type use struct {
 	amount        uint64
 	request       string
 	salt, binding []byte
+	// account is nil unless this gateway is to charge the use.
+	account *Account
 }
 
-// verify judges all but the body.
+func (u *use) key() Key {
+	if u.account != nil {
+		return u.account.Key()
+	}
+	return Key{Use: u.id}
+}
+
+// verify judges all but the body. It returns the use also with a problem, once that
+// is known to be meant for this gateway, and to come from its agent.
 func (g *Gateway) verify(r *http.Request) (*use, *problem) {
 	request, err := gatewayapi.Describe(r.Method, r.URL, r.Header)
 	if err != nil {
@@ -53,13 +64,17 @@ func (g *Gateway) verify(r *http.Request) (*use, *problem) {
 		return nil, unavailable("the gateway cannot take this early confirmation: send the receipt under a header", nil)
 	}
 	if err == nil {
-		err = g.entitled(fact, pass, request)
+		err = cmp.Or(g.checkSigner(fact, pass), g.checkMeter(fact.GetSettlement()))
 	}
 	if err != nil {
 		return nil, refuse(http.StatusForbidden, err)
 	}
 	s := fact.GetSettlement()
-	return &use{client.ID(fact.Tx), hex.EncodeToString(s.Holder.Agent), s.Amount, request, pass.ActionSalt, s.Binding}, nil
+	u := &use{client.ID(fact.Tx), hex.EncodeToString(s.Holder.Agent), s.Amount, request, pass.ActionSalt, s.Binding, accountOf(fact)}
+	if err := g.entitled(s, pass, request); err != nil {
+		return u, refuse(http.StatusForbidden, err)
+	}
+	return u, nil
 }
 
 func (g *Gateway) provenUse(ctx context.Context, pass *gatewayapi.Pass) (*pb.Fact, error) {
@@ -93,11 +108,20 @@ func (g *Gateway) checkEarly(p *pb.Proof, key string, fact []byte) error {
 	return proof.CheckEarly(g.terms.ChainID, p, key, fact, set)
 }
 
-func (g *Gateway) entitled(fact *pb.Fact, pass *gatewayapi.Pass, request string) error {
+func (g *Gateway) checkSigner(fact *pb.Fact, pass *gatewayapi.Pass) error {
 	s := fact.GetSettlement()
-	switch {
-	case !ed25519.Verify(s.Holder.Agent, gatewayapi.Signed(g.terms.ChainID, fact.Tx, s.Binding), pass.Signature):
+	if !ed25519.Verify(s.Holder.Agent, gatewayapi.Signed(g.terms.ChainID, fact.Tx, s.Binding), pass.Signature) {
 		return errors.New("the request is not signed by the agent of the use")
+	}
+	return nil
+}
+
+func (g *Gateway) checkMeter(s *pb.Settlement) error {
+	return gatewayapi.CheckMeter("use", s.GetMetering().GetMeter(), g.self)
+}
+
+func (g *Gateway) entitled(s *pb.Settlement, pass *gatewayapi.Pass, request string) error {
+	switch {
 	case s.Holder.Policy != g.terms.Policy:
 		return fmt.Errorf("the use is under policy %q, and this gateway guards %q", s.Holder.Policy, g.terms.Policy)
 	case !bytes.Equal(witness.ActionID(pass.ActionSalt, string(pass.Action)), s.Holder.Action):
