@@ -30,20 +30,6 @@ type Request struct {
 	Meter Meter
 }
 
-// A Meter is one of a policy's gateways. The zero value is none.
-type Meter struct {
-	// Gateway is its public key, and Folder stands for its data folder.
-	Gateway [32]byte
-	Folder  [16]byte
-}
-
-func (m Meter) message() *pb.Meter {
-	if m == (Meter{}) {
-		return nil
-	}
-	return &pb.Meter{Gateway: m.Gateway[:], Folder: m.Folder[:]}
-}
-
 // A Kind is one of an agent's four commands.
 type Kind int
 

@@ -6,6 +6,7 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"net/http"
 
 	"github.com/spf13/cobra"
 
@@ -22,6 +23,8 @@ type agentCommand struct {
 	signOnly  bool
 	receipt   string
 	authority string
+	// gateway is the one that a reserve names, if it has a URL.
+	gateway client.Transport
 }
 
 func (c *cli) agentCommand(kind client.Kind, name, short string) *agentCommand {
@@ -44,6 +47,9 @@ func (c *cli) reserveCommand() *cobra.Command {
 	amountFlag(a.Command, &a.request.Amount, "amount", "how much of a budget to reserve, as a whole `number` (default 1)")
 	a.Flags().StringVar(&a.authority, "authority", "", "renew the grant at this `URL` if need be (default: the one in the grant)")
 	a.Flags().BoolVar(&a.request.Use, "use", false, "also use the reservation, in the same step")
+	a.gateway.ProxyHeader = http.Header{}
+	a.Flags().StringVar(&a.gateway.Gateway, "gateway", "", "let the gateway at this `URL` charge the use what a call really costs")
+	a.Flags().Func("proxy-header", "a `'Name: value'` for a proxy in front of that gateway (repeatable)", addHeader(a.gateway.ProxyHeader))
 	return a.Command
 }
 
@@ -78,6 +84,15 @@ func (a *agentCommand) run(ctx context.Context, args []string) (err error) {
 		return err
 	}
 	a.request.Grant.Authority = cmp.Or(a.authority, a.request.Grant.Authority)
+	if a.gateway.Gateway != "" {
+		a.gateway.Client, a.gateway.Key, a.gateway.Grant = chain, a.request.Key, a.request.Grant
+		if a.request.Meter, err = a.gateway.Meter(ctx); err != nil {
+			return grantError(err)
+		}
+		if a.request.Meter == (client.Meter{}) {
+			a.cli.warn("the gateway has no meter, so a use there spends the whole amount")
+		}
+	}
 	if a.signOnly {
 		return a.sign(ctx, chain)
 	}
@@ -91,6 +106,9 @@ func (a *agentCommand) run(ctx context.Context, args []string) (err error) {
 		if result.Full != nil && result.Full.Level > 0 {
 			result.Reason += " and --parent-ceiling"
 		}
+	}
+	if result.Outcome == authz.Unauthorized && a.request.Meter != (client.Meter{}) {
+		result.Reason = fmt.Sprintf("the policy does not list this gateway's key, %x, under gateways", a.request.Meter.Gateway)
 	}
 	if result.Repeat {
 		return a.cli.reportEarlier(ctx, chain, result, a.receipt)

@@ -26,8 +26,9 @@ func (n Named) permission() permission { return permission{n.Policy, n.Resource,
 
 type reserveInput struct {
 	Named
-	Amount *uint64 `json:"amount,omitempty" jsonschema:"how much of a budget; 1 if left out"`
-	Use    bool    `json:"use,omitempty" jsonschema:"also spend it in the same step, without calling any API"`
+	Amount  *uint64 `json:"amount,omitempty" jsonschema:"how much of a budget; 1 if left out"`
+	Use     bool    `json:"use,omitempty" jsonschema:"also spend it in the same step, without calling any API"`
+	Gateway string  `json:"gateway,omitempty" jsonschema:"the gateway of the later call, which then charges only what that really costs; a gateway that meters takes no reservation without this"`
 }
 
 // amount is 0 if the model gave none.
@@ -49,7 +50,7 @@ func (s *server) reserve(ctx context.Context, in reserveInput) (Result, error) {
 		return Result{}, err
 	}
 	return s.once(ctx, spending{tool: "reserve", arguments: encoded(in), run: func() (Result, error) {
-		return s.do(ctx, client.Reserve, in.Named, client.Request{Amount: amount, Use: in.Use})
+		return s.do(ctx, client.Reserve, in.Named, in.Gateway, client.Request{Amount: amount, Use: in.Use})
 	}})
 }
 
@@ -72,11 +73,11 @@ func (s *server) end(ctx context.Context, tool string, kind client.Kind, in rese
 		return Result{}, err
 	}
 	return s.once(ctx, spending{tool: tool, arguments: encoded(in), run: func() (Result, error) {
-		return s.do(ctx, kind, in.Named, client.Request{Reservation: id})
+		return s.do(ctx, kind, in.Named, "", client.Request{Reservation: id})
 	}})
 }
 
-func (s *server) do(ctx context.Context, kind client.Kind, named Named, r client.Request) (Result, error) {
+func (s *server) do(ctx context.Context, kind client.Kind, named Named, gateway string, r client.Request) (Result, error) {
 	g, err := s.find(ctx, named.permission(), r.Amount, kind != client.Reserve)
 	if err != nil {
 		return Result{}, err
@@ -85,6 +86,15 @@ func (s *server) do(ctx context.Context, kind client.Kind, named Named, r client
 		return Result{}, invalidf("%q is a one-shot resource, so it takes no amount", g.Resource)
 	}
 	r.Key, r.Grant = s.Key, g.Grant
+	if gateway != "" {
+		at, err := s.gateway(gateway)
+		if err != nil {
+			return Result{}, err
+		}
+		if r.Meter, err = (&client.Transport{Client: s.Client, Key: s.Key, Grant: g.Grant, Gateway: at.base}).Meter(ctx); err != nil {
+			return Result{}, err
+		}
+	}
 	result, err := s.Client.Do(ctx, kind, r)
 	if err != nil {
 		return Result{}, err
