@@ -43,6 +43,27 @@ fairbind release opening.seat.grant --key alice
 fairbind reserve opening.unit.grant --key alice --use --receipt before.receipt
 fairbind validator power "$(fairbind validator list --json | jq -r '.validators[0].validator_key')" 11 --key admin
 
+# A gateway charges one use in full and returns another. A node stands in for its API.
+cat > team.yaml <<END
+policy: team
+utc_offset: "+02:00"
+gateways: {llm: "$(fairbind key new llm)"}
+agents: {alice: "$alice"}
+resources:
+  team: {capacity: 1000}
+  daily: {capacity: 100, per: day, within: team, allow: [{agents: [alice], action: GET /*}]}
+END
+fairbind policy publish team.yaml --key owner
+fairbind policy grant team.yaml --agent alice --resource daily --out team.grant
+fairbind gateway --id gw --policy team --upstream "$(grep -o 'http://[0-9.:]*' client.toml | head -1)" --listen 127.0.0.1:0 \
+  --key llm --meter fixed --cost 'GET /*=20' --refund 404 > ../gateway.log &
+await grep -q ^ready ../gateway.log
+for path in health nothing; do
+  fairbind call team.grant --key alice "$(grep -o 'http://[0-9.:]*' ../gateway.log | head -1)/$path" > /dev/null
+done
+kill $! && wait $!
+fairbind reserve team.grant --key alice --amount 3 --receipt team.receipt
+
 sign() { fairbind "$@" --key alice --sign-only --json | jq -r .tx_base64; }
 sign reserve certificate.unit.grant > decided.tx
 fairbind submit "$(cat decided.tx)" --receipt after.receipt

@@ -81,6 +81,9 @@ func TestWhatEarlierVersionsStoredStillOpens(t *testing.T) {
 				t.Errorf("%s: the %s grant is now %s", archive, witness, grant)
 			}
 		}
+		if _, err := os.Stat(filepath.Join(f.home, "team.yaml")); err == nil {
+			checkStoredTeam(t, f)
+		}
 		expect(t, 0, f.home, "audit")
 		check(t, n.stop())
 
@@ -92,4 +95,18 @@ func TestWhatEarlierVersionsStoredStillOpens(t *testing.T) {
 			}
 		}
 	}
+}
+
+// checkStoredTeam is for an archive with periods, nesting and charges.
+func checkStoredTeam(t *testing.T, f fixture) {
+	t.Helper()
+	expect(t, 0, f.home, "verify", "team.receipt")
+	if grant := expect(t, 0, f.home, "policy", "grant", "team.yaml", "--agent", "alice", "--resource", "daily").stdout; grant != string(readFile(t, f.home, "team.grant")) {
+		t.Errorf("the nested grant is now %s", grant)
+	}
+	f.do(t, 0, "reserve", "team.grant", "--key", "alice", "--amount", "5", "--use")
+	if team := f.status(t, "team.grant").Levels[1]; team.Used != 25 || team.Held != 3 || team.Uncharged != 0 {
+		t.Errorf("the team stands at %+v", team)
+	}
+	(&guarded{fixture: f}).serve(t, nil, "gateway", "--id", "gw", "--policy", "team", "--upstream", "http://127.0.0.1:1", "--key", "llm", "--meter", "fixed", "--cost", "GET /*=20")
 }
