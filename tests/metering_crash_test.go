@@ -172,6 +172,18 @@ func TestAPrunedUseIsNeverDispatchedAgain(t *testing.T) {
 	post(t, alice, e.url+chatPath, chatBody("hello", false)).want(t, 200, "answered", "stand-in")
 }
 
+func TestAUseThatWasDispatchedIsNotRefusedUnderAnotherMeter(t *testing.T) {
+	t.Parallel()
+	g, api, dir := newMetered(t, roomyBudgets, "alice"), newMock(t), t.TempDir()
+	opts := g.meterOptions(t, "openai", api.url)
+	e := g.embedded(t, dir, opts, nil)
+	p := pay(t, g.spender(t, "alice", "alice"), e.url, chatPath, chatBody("hello", false))
+	p.send(e.url).want(t, 200, "answered", "stand-in")
+	e.stop()
+	opts.Meter = nil
+	p.send(g.embedded(t, dir, opts, nil).url).want(t, 502, "unknown", "changed its meter")
+}
+
 func TestKillsGiveNoFreeCallAndNoDoubleCharge(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t)

@@ -258,6 +258,9 @@ func TestMeteringFromTheCommandLine(t *testing.T) {
 	if got := call(3, unlisted.url+"/search", "q"); got.Spent || !strings.Contains(got.Error, "under gateways") || strings.Contains(gw.printed(), "does not list") {
 		t.Errorf("an unlisted gateway gives %+v", got)
 	}
+	if out := expect(t, 2, g.home, "gateway", "--id", "x", "--policy", g.policy, "--upstream", api.url, "--key", "llm", "--meter", "openai", "--cost", "POST /a=$1"); !strings.Contains(out.stderr, "counts tokens") {
+		t.Errorf("dollars under a meter of tokens give %s", out.stderr)
+	}
 	for _, flags := range []string{"--meter openai", "--key llm", "--key llm --meter opnai", "--key llm --meter fixed", "--key llm --meter openai --max-use-age 2h"} {
 		expect(t, 2, g.home, append([]string{"gateway", "--id", "x", "--policy", g.policy, "--upstream", api.url}, strings.Fields(flags)...)...)
 	}

@@ -34,6 +34,8 @@ type gatewayFlags struct {
 	serve  httpserve.Options
 	owners []string
 	dir    string
+	// dollars says that a --cost is in them.
+	dollars bool
 }
 
 func (c *cli) gatewayCommand() *cobra.Command {
@@ -64,7 +66,7 @@ then charges what it really did. The policy must list that key under "gateways".
 	})
 	flags.Func("cost", "a `route=amount`, such as 'POST /v1/chat=60' (repeatable; the narrowest counts, and the default is 1); with a meter, the maximum of a route that it cannot read", func(text string) error {
 		cost, err := gateway.ParseCost(text)
-		f.Costs = append(f.Costs, cost)
+		f.Costs, f.dollars = append(f.Costs, cost), f.dollars || strings.Contains(text, "=$")
 		return err
 	})
 	flags.StringVar(&f.dir, "data-dir", "", "`folder` of records and answers (default HOME/gateways/POLICY/ID)")
@@ -82,7 +84,7 @@ then charges what it really did. The policy must list that key under "gateways".
 	flags.StringVar(&c.keyName, "key", "", "`name` of the key that signs a meter's charges")
 	flags.StringVar(&f.meter.Kind, "meter", "", "charge what calls really cost, by this `kind`: openai, anthropic, gemini, header:NAME, json:PATH or fixed")
 	flags.StringVar(&f.meter.Prices, "prices", "", "`file` of the models' prices, as LiteLLM's; a unit is then $0.000001, and not a token")
-	flags.StringVar(&f.meter.Refund, "refund", "", "the `statuses` on which a call without usage costs nothing, such as 429,5xx (default 300-599, or none for the fixed meter)")
+	flags.StringVar(&f.meter.Refund, "refund", "", "the `statuses` on which a call without usage costs nothing, such as 429,5xx (default 300,301,304-599, or none for the fixed meter)")
 	flags.Uint64Var(&f.meter.MaxInput, "max-input-tokens", 0, fmt.Sprintf("the `number` to allow for input that a request does not show, if the prices give none (default %d)", meter.DefaultMaxInput))
 	flags.Uint64Var(&f.meter.MaxOutput, "max-output-tokens", 0, fmt.Sprintf("the `number` to allow for a request that sets no bound, if the prices give none (default %d)", meter.DefaultMaxOutput))
 	flags.DurationVar(&f.UseAge, "max-use-age", f.UseAge, "how old a metered use may be at its dispatch; one that never comes is then charged 0")
@@ -172,6 +174,9 @@ func (c *cli) setMeter(f *gatewayFlags) (err error) {
 			failure.hint = "give each route its maximum, as in --cost 'POST /*=60'"
 		}
 		return failure
+	}
+	if f.dollars && f.Meter.API() != nil && !f.Meter.Dollars() {
+		return badInput(errors.New("a --cost is in dollars, and without --prices this meter counts tokens"))
 	}
 	return nil
 }

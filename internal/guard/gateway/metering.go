@@ -55,12 +55,16 @@ func (g *Gateway) startMetering() error {
 }
 
 // Settle waits until each closed use has its verdict, or the context ends. Run must
-// be running. It returns how many are left for the next start.
+// be running. It logs the counts, and returns how many are left for the next start.
 func (g *Gateway) Settle(ctx context.Context) int {
 	tick := time.NewTicker(firstRetry)
 	defer tick.Stop()
 	for g.Counts().Closing > 0 && ctx.Err() == nil {
 		<-tick.C
+	}
+	if n := g.Counts(); g.self != nil {
+		g.opts.Log.Info("metered since the start", "calls", n.Calls, "without_usage", n.Unreported, "without_answer", n.Unknown,
+			"abandoned", n.Abandoned, "charges", n.Charges, "refused_charges", n.RefusedCharges, "cost", n.Cost, "overage", n.Overage)
 	}
 	return g.Counts().Closing
 }
@@ -186,7 +190,7 @@ func (x *exchange) settleCost() {
 	}
 	charge := m.answer.Charge()
 	if m.cost = min(charge.Cost, authz.MaxAmount); charge.Assumed() {
-		x.log.Warn("a call costs its maximum, as its usage is not known", "cost", m.cost, "basis", string(charge.Basis), "reason", charge.Reason)
 		x.counter.add(func(n *Counts) { n.Unreported++ })
+		x.log.Warn("a call costs its maximum, as its usage is not known", "cost", m.cost, "basis", string(charge.Basis), "reason", charge.Reason, "so_far", x.Counts().Unreported)
 	}
 }

@@ -2,7 +2,6 @@ package gateway
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"crypto/ed25519"
 	"crypto/sha256"
@@ -64,13 +63,16 @@ func (g *Gateway) verify(r *http.Request) (*use, *problem) {
 		return nil, unavailable("the gateway cannot take this early confirmation: send the receipt under a header", nil)
 	}
 	if err == nil {
-		err = cmp.Or(g.checkSigner(fact, pass), g.checkMeter(fact.GetSettlement()))
+		err = g.checkSigner(fact, pass)
 	}
 	if err != nil {
 		return nil, refuse(http.StatusForbidden, err)
 	}
 	s := fact.GetSettlement()
 	u := &use{client.ID(fact.Tx), hex.EncodeToString(s.Holder.Agent), s.Amount, request, pass.ActionSalt, s.Binding, accountOf(fact)}
+	if p := g.checkMeter(u, s); p != nil {
+		return nil, p
+	}
 	if err := g.entitled(s, pass, request); err != nil {
 		return u, refuse(http.StatusForbidden, err)
 	}
@@ -116,8 +118,19 @@ func (g *Gateway) checkSigner(fact *pb.Fact, pass *gatewayapi.Pass) error {
 	return nil
 }
 
-func (g *Gateway) checkMeter(s *pb.Settlement) error {
-	return gatewayapi.CheckMeter("use", s.GetMetering().GetMeter(), g.self)
+// checkMeter never calls a use refused that was dispatched before the meter changed.
+func (g *Gateway) checkMeter(u *use, s *pb.Settlement) *problem {
+	foreign := gatewayapi.CheckMeter("use", s.GetMetering().GetMeter(), g.self)
+	if foreign == nil {
+		return nil
+	}
+	switch _, found, err := g.store.Record(u.key()); {
+	case err != nil:
+		return unavailable("the gateway cannot read its records", err)
+	case found:
+		return unknown("the gateway has changed its meter since it took this use", nil)
+	}
+	return refuse(http.StatusForbidden, foreign)
 }
 
 func (g *Gateway) entitled(s *pb.Settlement, pass *gatewayapi.Pass, request string) error {

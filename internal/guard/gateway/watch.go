@@ -12,6 +12,7 @@ import (
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/internal/attest/wire"
+	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 	"github.com/fairbind/fairbind/internal/remote/rpc"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
@@ -89,7 +90,7 @@ func (w *watcher) closeAbandoned(ctx context.Context, node *rpc.Node) error {
 			return fmt.Errorf("%s lists the reservation %X: %w", node.URL, id, err)
 		}
 		a := accountOf(fact)
-		if a == nil || w.checkMeter(fact.GetSettlement()) != nil || !w.tooOld(*a) {
+		if a == nil || gatewayapi.CheckMeter("use", fact.GetSettlement().GetMetering().GetMeter(), w.self) != nil || !w.tooOld(*a) {
 			continue
 		}
 		if _, found, err := w.store.Account(a.Key()); err == nil && !found {

@@ -120,7 +120,7 @@ func (a *Answer) Charge() Charge {
 	default:
 		charge.Basis, charge.Reason = Missing, "the answer reports no usage"
 	}
-	// What was reported on the way may already be more.
-	charge.Cost = max(charge.Cost, c.Maximum)
+	// What was reported or seen on the way may already be more.
+	charge.Cost = max(charge.Cost, t.least(), c.Maximum)
 	return charge
 }

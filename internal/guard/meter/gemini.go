@@ -2,6 +2,7 @@ package meter
 
 import (
 	"cmp"
+	"strings"
 
 	"github.com/fairbind/fairbind/internal/remote/llmapi"
 )
@@ -25,19 +26,34 @@ type geminiUsage struct {
 	CachedDetails     modalities `json:"cacheTokensDetails"`
 	CandidatesDetails modalities `json:"candidatesTokensDetails"`
 
-	Service string `json:"serviceTier"`
+	Service enum `json:"serviceTier"`
 	// Traffic is Vertex AI's name for the service tier.
-	Traffic string `json:"trafficType"`
+	Traffic enum `json:"trafficType"`
 }
 
+// An enum is a name, or a number for the clients that Google generates.
+type enum string
+
+func (e *enum) UnmarshalJSON(value []byte) error {
+	if string(value) != "null" {
+		*e = enum(text(value))
+	}
+	return nil
+}
+
+// name is empty for a number.
+func (e enum) name() string { return strings.Trim(string(e), "0123456789") }
+
+var modalityNumbers = map[string]enum{"IMAGE": "2", "AUDIO": "4"}
+
 type modalities []struct {
-	Modality string `json:"modality"`
-	Count    count  `json:"tokenCount"`
+	Modality enum  `json:"modality"`
+	Count    count `json:"tokenCount"`
 }
 
 func (all modalities) of(name string) (n uint64) {
 	for _, m := range all {
-		if m.Modality == name {
+		if m.Modality.name() == name || m.Modality == modalityNumbers[name] {
 			n += m.Count.n
 		}
 	}
@@ -54,7 +70,7 @@ func (t *tally) readGemini(value []byte) (llmapi.Usage, error) {
 	case u.Prompt.n == 0 && u.Candidates.n+u.Thoughts.n > 0:
 		return llmapi.Usage{}, errNoCount
 	}
-	t.service = cmp.Or(u.Service, u.Traffic, t.service)
+	t.service = cmp.Or(u.Service.name(), u.Traffic.name(), t.service)
 	if !u.Prompt.set {
 		return llmapi.Usage{}, nil // Vertex AI counts only in the last event
 	}

@@ -50,7 +50,8 @@ type Options struct {
 	// Cost is the maximum of a header or json meter, and the cost of a [Meter.Fixed] call.
 	Cost uint64
 	// Refund lists the statuses on which a call without usage costs nothing, such
-	// as "429,500-504" or "4xx,5xx". If it is empty, those are all from 300 up,
+	// as "429,500-504" or "4xx,5xx". If it is empty, those are all from 300 up but
+	// 302 and 303, which may point to a result,
 	// or none for the fixed meter.
 	Refund string
 	// Log hears of changes to the price file. It may be nil.
@@ -86,13 +87,16 @@ func New(opts Options) (*Meter, error) {
 		return nil, fmt.Errorf("the meter %.80q counts no tokens, so it takes no prices", opts.Kind)
 	case m.api == nil && opts.Cost == 0:
 		return nil, fmt.Errorf("the meter %.80q needs a cost: the most that one call should take", opts.Kind)
+	case opts.Prices != "" && strings.Contains(opts.Upstream, "/deployments/"):
+		// The meter would price the body's model, which such a server ignores.
+		return nil, errors.New("the upstream's URL names a deployment: end it before /deployments/, and let each request name that")
 	case opts.Cost > authz.MaxAmount:
 		return nil, fmt.Errorf("the cost is over the limit of %d", uint64(authz.MaxAmount))
 	case max(opts.MaxInput, opts.MaxOutput) > llmapi.MaxTokens:
 		return nil, fmt.Errorf("a bound on tokens is over the limit of %d", uint64(llmapi.MaxTokens))
 	}
 	if opts.Refund == "" && opts.Kind != "fixed" {
-		opts.Refund = "300-599"
+		opts.Refund = "300,301,304-599"
 	}
 	if m.refund, err = parseStatuses(opts.Refund); err != nil {
 		return nil, err

@@ -223,3 +223,39 @@ func TestBadOptions(t *testing.T) {
 		}
 	}
 }
+
+func TestAStreamThatRunsPastItsAllowancePaysForWhatCame(t *testing.T) {
+	t.Parallel()
+	call := chat.with(`{"model":"gpt","stream":true}`).begin(t, meter.Options{MaxOutput: 10})
+	body := strings.Repeat(sse(word), 502)
+	if got, _ := pass(call, 200, nil, strings.NewReader(body)); got.Cost != 500 || call.Maximum >= 500 || !got.Assumed() {
+		t.Errorf("with a maximum of %d it costs %+v", call.Maximum, got)
+	}
+}
+
+func TestGooglesGeneratedClientsAreMetered(t *testing.T) {
+	t.Parallel()
+	call := request{"gemini", "/v1beta/models/gemini:generateContent?%24alt=json%3Benum-encoding%3Dint", "{}"}.begin(t, meter.Options{})
+	body := `{"candidates":[{"finishReason":1}],"usageMetadata":{"promptTokenCount":9,"candidatesTokenCount":2,"trafficType":1,"promptTokensDetails":[{"modality":4,"tokenCount":5}]}}`
+	if got, _ := pass(call, 200, nil, strings.NewReader(body)); got.Cost != 11 || got.Usage.Total()[llmapi.AudioInput] != 5 {
+		t.Errorf("it costs %+v", got)
+	}
+}
+
+func TestARedirectToAResultIsNotFree(t *testing.T) {
+	t.Parallel()
+	call := chat.begin(t, meter.Options{})
+	for status, want := range map[int]uint64{301: 0, 302: call.Maximum, 303: call.Maximum, 307: 0} {
+		if got, _ := pass(call, status, nil, strings.NewReader("")); got.Cost != want {
+			t.Errorf("status %d costs %+v", status, got)
+		}
+	}
+}
+
+func TestAnUpstreamMustNotChooseTheModel(t *testing.T) {
+	t.Parallel()
+	_, err := meter.New(meter.Options{Kind: "openai", Prices: pricesPath, Upstream: "https://example.com/openai/deployments/dear"})
+	if err == nil || !strings.Contains(err.Error(), "names a deployment") {
+		t.Errorf("got %v", err)
+	}
+}

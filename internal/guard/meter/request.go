@@ -27,7 +27,7 @@ func checkQuery(query string) error {
 		}
 	}
 	for _, form := range slices.Concat(values["alt"], values["$alt"]) {
-		if form != "sse" && form != "json" {
+		if form != "sse" && form != "json" && form != "json;enum-encoding=int" {
 			return fmt.Errorf("the request cannot be metered: alt must be sse or json, not %.40q", form)
 		}
 	}

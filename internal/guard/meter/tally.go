@@ -27,6 +27,8 @@ type tally struct {
 	searches uint64
 
 	streamed, output, failed bool
+	// outputs counts the events that had output.
+	outputs uint64
 	// finished counts the choices that have ended, and done says that the stream has.
 	finished uint64
 	done     bool
@@ -71,6 +73,9 @@ func (t *tally) endEvent() {
 	t.finished += e.finished
 	// A router reports an error in a choice, which then holds no output.
 	t.output = t.output || e.output && (!e.failed || !t.streamed)
+	if e.output {
+		t.outputs++
+	}
 	if e.counted {
 		t.stale = false
 	} else if e.output && t.finished < t.call.Demand.Choices {
@@ -123,6 +128,16 @@ func (t *tally) cost() (uint64, llmapi.Usage) {
 	}
 	usage.Premiums = llmapi.Premiums(cmp.Or(t.anthropic.Speed, demand.Speed), cmp.Or(t.anthropic.Geo, demand.Geo))
 	return t.call.Rates.Cost(usage), usage
+}
+
+// least is what a stream without usage must have cost: a token for each event, but for
+// those that open and end each choice. An API may go on past the allowance for output.
+func (t *tally) least() uint64 {
+	tokens := t.outputs - min(t.outputs, 2*max(t.call.Demand.Choices, 1))
+	if t.call.meter.api == nil || tokens == 0 {
+		return 0
+	}
+	return t.call.Rates.Cost(llmapi.Usage{Passes: []llmapi.Tokens{{llmapi.Output: tokens}}})
 }
 
 func text(value []byte) string { return strings.Trim(string(value[:min(len(value), 64)]), `"`) }
