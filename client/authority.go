@@ -97,7 +97,7 @@ func (c *Client) fetchGrant(ctx context.Context, key ed25519.PrivateKey, r Grant
 	}
 	full = &Full{Resource: g.Resource}
 	if said := answer.Full; said != nil && said.Level >= 0 && said.Level <= len(g.Within) {
-		full = &Full{Resource: g.Levels()[said.Level].Resource, Level: said.Level, Pending: said.Pending, capacity: true}
+		full = &Full{Resource: g.Levels()[said.Level].Resource, Level: said.Level, Pending: said.Pending, AtCapacity: true}
 		if said.ResetsMs != 0 {
 			full.Resets = calendar.Resets(&pb.Period{EndMs: said.ResetsMs})
 		}

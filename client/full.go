@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/fairbind/fairbind/authz"
+	"github.com/fairbind/fairbind/internal/attest/witness"
 )
 
 // Full is the budget that had no room for a reserve. Of several levels it is the
@@ -18,14 +19,15 @@ type Full struct {
 	// Resets is when its next period starts, in RFC 3339. It is empty if there is
 	// none, or if the amount would not fit even then.
 	Resets string `json:"resets,omitzero"`
-	// Pending says that the amount would fit if holds and uncharged uses came back.
+	// Pending says that the amount would fit if all that is reserved or uncharged came back.
 	// The chain does not tell that of a budget without periods, levels or a meter.
 	Pending bool `json:"pending"`
+	// AtCapacity says that the budget itself lacks room, as an opening shows or the
+	// authority has said. Otherwise a grant with a higher ceiling may have some.
+	AtCapacity bool `json:"at_capacity"`
 
 	// kept is what a verdict says can no longer come back.
 	kept uint64
-	// capacity is set if the authority has said this, and not only a ceiling.
-	capacity bool
 }
 
 var unnamed = [authz.MaxLevels]string{"the budget", "the budget that this one lies within", "the outermost budget"}
@@ -36,7 +38,7 @@ func (f Full) String() string {
 	if f.Resource == "" {
 		text = unnamed[min(max(f.Level, 0), len(unnamed)-1)]
 	}
-	if text += " has too little room"; !f.capacity {
+	if text += " has too little room"; !f.AtCapacity {
 		text += " under the grant's ceiling"
 	}
 	if f.Pending {
@@ -64,7 +66,7 @@ func (r *Result) explain(command *authz.Command, g *Grant) {
 	} else {
 		r.Full = &Full{Level: max(slices.IndexFunc(ceilings, func(ceiling uint64) bool { return reserve.Amount > ceiling }), 0)}
 	}
-	if g != nil {
+	if r.Full.AtCapacity = witness.IsOpening(reserve.Permit.Witness); g != nil {
 		r.Full.Resource = g.Levels()[r.Full.Level].Resource
 	}
 	switch {
@@ -84,7 +86,7 @@ func (noRoomError) Error() string {
 
 // notRenewed adds to a refusal why its grant stays as it is.
 func (r *Result) notRenewed(err error) {
-	if e, ok := errors.AsType[noRoomError](err); ok && e.full.capacity {
+	if e, ok := errors.AsType[noRoomError](err); ok && e.full.AtCapacity {
 		r.Full, r.Reason = e.full, e.full.String()
 		return
 	}

@@ -53,7 +53,8 @@ type Receipt struct {
 	// Owner is the key, in hex, that published the epoch behind a use or release.
 	Owner string `json:"owner,omitzero"`
 	// PeriodStart and PeriodEnd, in RFC 3339, bound the period of the resource that
-	// the amount counts in. For a refusal they are those of the budget that was full.
+	// the amount counts in. For a charge with overage they are those of the charge, and
+	// for a refusal those of the budget that was full.
 	PeriodStart string `json:"period_start,omitzero"`
 	PeriodEnd   string `json:"period_end,omitzero"`
 	// Parent is the budget that the resource lies within, and Root the outermost.

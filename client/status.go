@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/fairbind/fairbind/authz"
+	"github.com/fairbind/fairbind/internal/attest/witness"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
@@ -100,7 +101,9 @@ func (c *Client) Status(ctx context.Context, g *Grant) (Status, error) {
 	if status.Holds, err = c.holds(ctx, status.Open); err != nil {
 		return Status{}, err
 	}
-	status.judge()
+	if status.judge(); status.Full != nil {
+		status.Full.AtCapacity = witness.IsOpening(g.Witness)
+	}
 	if g.Authority != "" && (status.Refusal == authz.Exhausted || status.Refusal == authz.StaleWitness) {
 		status.Reason += ", unless the authority renews the grant"
 	} else if status.Refusal == authz.Exhausted {

@@ -59,7 +59,7 @@ func (c *call) ledgerError() *CallError {
 		r.Reason += ", and not for this very request at this gateway"
 	case authz.Unauthorized:
 		if m := c.terms.Meter; m != nil {
-			r.Reason = fmt.Sprintf("policy %q does not let this gateway charge: its owner must list the key %s under gateways", c.grant.Policy, m.Gateway)
+			r.Reason = fmt.Sprintf("policy %q does not let this gateway charge: its owner must list the key %s under gateways, unless the admins have suspended it", c.grant.Policy, m.Gateway)
 		}
 	}
 	return &CallError{Outcome: r.Outcome.String(), Err: fmt.Errorf("%s: %s", r.Outcome, r.Reason)}

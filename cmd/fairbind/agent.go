@@ -108,7 +108,7 @@ func (a *agentCommand) run(ctx context.Context, args []string) (err error) {
 		}
 	}
 	if result.Outcome == authz.Unauthorized && a.request.Meter != (client.Meter{}) {
-		result.Reason = fmt.Sprintf("the policy does not list this gateway's key, %x, under gateways", a.request.Meter.Gateway)
+		result.Reason = fmt.Sprintf("the policy does not list this gateway's key, %x, under gateways, or the admins have suspended it", a.request.Meter.Gateway)
 	}
 	if result.Repeat {
 		return a.cli.reportEarlier(ctx, chain, result, a.receipt)

@@ -18,6 +18,9 @@ const (
 	openingSize  = saltSize + 2 + depth*sha256.Size
 )
 
+// IsOpening tells by its length whether a witness is one, and so attests the capacity.
+func IsOpening(witness []byte) bool { return len(witness) == openingSize }
+
 // Openings commits to a list of statements and opens them one at a time.
 type Openings struct {
 	tree       *tree

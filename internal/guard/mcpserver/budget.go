@@ -37,8 +37,7 @@ type Full struct {
 }
 
 func budgetOf(g *client.Grant, levels []client.Level) *Budget {
-	// Only an opening is this long, and it attests the capacity itself.
-	open := len(g.Witness) == witness.MaxSize
+	open := witness.IsOpening(g.Witness)
 	shown := make([]Level, len(levels))
 	for i, l := range levels {
 		shown[i] = Level{Resource: l.Resource, Held: l.Held, Used: l.Used, Overage: l.Overage, Uncharged: l.Uncharged, Ceiling: l.Ceiling, Per: l.Per, Resets: l.Resets}
@@ -61,7 +60,12 @@ func (r *Result) noRoom(f *client.Full) {
 	r.Full = &Full{f.Resource, f.Resets, f.Pending}
 	switch r.Next = advice["exhausted"]; {
 	case f.Pending:
-		r.Next = "The room is only tied up in holds and calls in flight. Try again in a few seconds, or ask for less."
+		r.Next = "The room is tied up in reservations and calls in flight, and may come back. Try again in a few seconds, a few times at most, or ask for less."
+		if f.Resets != "" {
+			r.Next += " The budget resets at " + f.Resets + "."
+		}
+	case f.Resets != "" && !f.AtCapacity:
+		r.Next = "The grant's ceiling is reached, and the budget itself may have room. Try once more, and then ask the user for a grant with a higher ceiling."
 	case f.Resets != "":
 		r.Next = fmt.Sprintf("The budget has no room for this amount until it resets at %s. Ask for less, or stop and tell the user: retrying sooner will not help.", f.Resets)
 	}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"math"
 
-	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/internal/owner/policyfile"
 	"github.com/fairbind/fairbind/internal/remote/authorityapi"
@@ -46,27 +45,41 @@ func (p Permission) DemandAt(l Level, u *pb.Usage, ms int64) Demand {
 // Ceilings returns what to attest for each level when the agent wants an amount. If
 // that does not fit, it also returns the level that lacks room longest.
 func (p Permission) Ceilings(demands []Demand, amount uint64) (ceilings []uint64, full *authorityapi.Full) {
+	// An amount that cannot be reserved raises no ceiling, at any level.
+	if full = p.fullest(demands, amount); full != nil {
+		amount = 0
+	}
 	for i, l := range p.Levels {
 		d := demands[i]
 		taken := d.GetHeld() + d.GetUsed()
-		ceiling, fits := ceilingFor(l.Capacity, taken, amount)
+		ceiling, _ := ceilingFor(l.Capacity, taken, amount)
 		if p.policy.File.Witness == policyfile.WitnessOpening {
 			ceiling = l.Capacity
-		} else if fits && d.Crowd > amount {
+		} else if full == nil && d.Crowd > amount {
 			ceiling = max(ceiling, crowdCeiling(l.Capacity, taken+d.Crowd))
 		}
-		if ceilings = append(ceilings, ceiling); fits {
+		ceilings = append(ceilings, ceiling)
+	}
+	return ceilings, full
+}
+
+// fullest stops at a level that could never hold the amount. Otherwise an agent could
+// measure a large budget above its own, by asking for more and more.
+func (p Permission) fullest(demands []Demand, amount uint64) (full *authorityapi.Full) {
+	for i, l := range p.Levels {
+		d := demands[i]
+		if amount > l.Capacity {
+			return &authorityapi.Full{Level: i}
+		}
+		if d.GetHeld()+d.GetUsed() <= l.Capacity-amount {
 			continue
 		}
-		f := &authorityapi.Full{Level: i}
-		if amount <= l.Capacity {
-			f.ResetsMs, f.Pending = d.GetPeriod().GetEndMs(), min(d.GetUsed()-d.GetUncharged(), authz.MaxAmount)+amount <= l.Capacity
-		}
+		f := &authorityapi.Full{Level: i, ResetsMs: d.GetPeriod().GetEndMs(), Pending: d.GetUsed()-d.GetUncharged() <= l.Capacity-amount}
 		if full == nil || lasts(f) >= lasts(full) {
 			full = f
 		}
 	}
-	return ceilings, full
+	return full
 }
 
 func lasts(f *authorityapi.Full) int64 {

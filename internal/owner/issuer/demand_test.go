@@ -59,13 +59,14 @@ func TestCeilingsFollowEachLevelsPeriod(t *testing.T) {
 		want      []uint64
 		full      *authorityapi.Full
 	}{
-		"steps":         {pb.Tally{Used: 300}, pb.Tally{Used: 400, Held: 100}, 0, 10, []uint64{448, 640}, nil},
-		"a new hour":    {pb.Tally{Used: 900}, pb.Tally{Used: 900}, hour, 10, []uint64{256, 1000}, nil},
-		"a new day":     {pb.Tally{Used: 900}, pb.Tally{Used: 900}, day, 10, []uint64{256, 256}, nil},
-		"overage":       {pb.Tally{Used: 5000}, pb.Tally{Used: 5000}, 0, 10, []uint64{900, 1000}, &authorityapi.Full{Level: 1, ResetsMs: day}},
-		"in flight":     {pb.Tally{}, pb.Tally{Used: 1000, Uncharged: 10}, 0, 10, []uint64{256, 1000}, &authorityapi.Full{Level: 1, ResetsMs: day, Pending: true}},
-		"the one spent": {pb.Tally{Used: 900}, pb.Tally{Used: 900, Held: 100}, 0, 10, []uint64{900, 1000}, &authorityapi.Full{ResetsMs: hour}},
-		"never fits":    {pb.Tally{}, pb.Tally{}, 0, 1001, []uint64{256, 256}, &authorityapi.Full{Level: 1}},
+		"steps":           {pb.Tally{Used: 300}, pb.Tally{Used: 400, Held: 100}, 0, 10, []uint64{448, 640}, nil},
+		"a new hour":      {pb.Tally{Used: 900}, pb.Tally{Used: 900}, hour, 10, []uint64{256, 1000}, nil},
+		"a new day":       {pb.Tally{Used: 900}, pb.Tally{Used: 900}, day, 10, []uint64{256, 256}, nil},
+		"overage":         {pb.Tally{Used: 5000}, pb.Tally{Used: 5000}, 0, 10, []uint64{900, 1000}, &authorityapi.Full{Level: 1, ResetsMs: day}},
+		"in flight":       {pb.Tally{}, pb.Tally{Used: 1000, Uncharged: 10}, 0, 10, []uint64{256, 1000}, &authorityapi.Full{Level: 1, ResetsMs: day, Pending: true}},
+		"the one spent":   {pb.Tally{Used: 900}, pb.Tally{Used: 900, Held: 100}, 0, 10, []uint64{900, 1000}, &authorityapi.Full{ResetsMs: hour}},
+		"never fits":      {pb.Tally{}, pb.Tally{}, 0, 1001, []uint64{256, 256}, &authorityapi.Full{}},
+		"fits above only": {pb.Tally{}, pb.Tally{}, 0, 901, []uint64{256, 256}, &authorityapi.Full{}},
 	} {
 		c.own.Period, c.team.Period = &pb.Period{EndMs: hour}, &pb.Period{EndMs: day}
 		u := &pb.Usage{Periods: []*pb.Tally{&c.own, &c.team}}
