@@ -18,6 +18,11 @@ func listenFlags(command *cobra.Command, opts *httpserve.Options, address string
 	command.MarkFlagsRequiredTogether("tls-cert", "tls-key")
 }
 
+// metricsFlag sets Public of a command's httpserve.Monitor.
+func metricsFlag(command *cobra.Command, public *bool) {
+	command.Flags().BoolVar(public, "public-metrics", false, "serve /metrics to other machines too")
+}
+
 func (c *cli) listen(ctx context.Context, opts httpserve.Options) (*httpserve.Server, error) {
 	opts.Log = c.logger()
 	server, err := httpserve.Listen(ctx, opts)
