@@ -32,11 +32,12 @@ type Metric struct {
 	By    map[string]uint64
 }
 
-// Answer serves a GET or HEAD of either path, and reports whether it was one. A service
+// Answer serves a request for either path, and reports whether it was one. A service
 // that forwards requests offers it only those that carry no receipt or API key, so that
-// the upstream's own /healthz and /metrics stay within reach.
+// the upstream's own /healthz and /metrics stay within reach. Any method will do, as
+// some load balancers probe with OPTIONS.
 func (m Monitor) Answer(w http.ResponseWriter, r *http.Request) bool {
-	if (r.URL.Path != "/healthz" && r.URL.Path != "/metrics") || (r.Method != http.MethodGet && r.Method != http.MethodHead) {
+	if r.URL.Path != "/healthz" && r.URL.Path != "/metrics" {
 		return false
 	}
 	w.Header().Set("Cache-Control", "no-store")

@@ -34,7 +34,7 @@ func TestMonitorShowsHealthToAllAndMetricsToThisMachine(t *testing.T) {
 	m.Public, fault = true, errors.New("no chain")
 	want("http://example.com/metrics", far, "", 200, "fairbind_healthy 0\n")
 	want("http://example.com/healthz", far, "", 503, "no chain")
-	if m.Answer(httptest.NewRecorder(), httptest.NewRequestWithContext(t.Context(), http.MethodPost, "/metrics", nil)) {
-		t.Error("a POST is answered")
+	if m.Answer(httptest.NewRecorder(), httptest.NewRequestWithContext(t.Context(), http.MethodGet, "/metrics/x", nil)) {
+		t.Error("another path is answered")
 	}
 }
