@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/fairbind/fairbind/client"
+	"github.com/fairbind/fairbind/internal/base/look"
 	"github.com/fairbind/fairbind/internal/inspect/explain"
 	"github.com/fairbind/fairbind/internal/remote/rpc"
 	"github.com/fairbind/fairbind/internal/validator/metrics"
@@ -27,13 +28,9 @@ const (
 	maxRequests = 16
 	// maxEcho bounds how much of a search is shown back, in characters.
 	maxEcho = 100
-
-	policy = "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
 )
 
 var (
-	//go:embed assets
-	assets embed.FS
 	//go:embed templates
 	templateFiles embed.FS
 	templates     = template.Must(template.New("").Funcs(formats).ParseFS(templateFiles, "templates/*.html"))
@@ -71,16 +68,7 @@ func New(opts Options) http.Handler {
 	s := &site{Options: opts, queue: make(chan struct{}, maxRequests), turn: make(chan struct{}, 1)}
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /{$}", s.serve)
-	for _, name := range []string{"style.css", "icon.svg"} {
-		mux.HandleFunc("GET /"+name, func(w http.ResponseWriter, r *http.Request) { http.ServeFileFS(w, r, assets, "assets/"+name) })
-	}
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		w.Header().Set("Content-Security-Policy", policy)
-		w.Header().Set("X-Content-Type-Options", "nosniff")
-		w.Header().Set("Referrer-Policy", "no-referrer")
-		w.Header().Set("Cache-Control", "no-cache")
-		mux.ServeHTTP(w, r)
-	})
+	return look.Site(mux, "no-cache")
 }
 
 func (s *site) serve(w http.ResponseWriter, r *http.Request) {
