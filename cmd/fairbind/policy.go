@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fairbind/fairbind/client"
+	"github.com/fairbind/fairbind/internal/owner/homekeys"
 	"github.com/fairbind/fairbind/internal/owner/issuer"
 	"github.com/fairbind/fairbind/internal/owner/policyfile"
 )
@@ -17,7 +18,7 @@ func (c *cli) policyCommand() *cobra.Command {
 }
 
 func (c *cli) owner(path string) (issuer.Owner, *policyfile.File, error) {
-	file, err := policyfile.Load(path)
+	file, err := homekeys.Home(c.home()).Load(path)
 	if err != nil {
 		return issuer.Owner{}, nil, badInput(err)
 	}

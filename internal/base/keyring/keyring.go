@@ -82,6 +82,9 @@ func List(home string) ([]string, error) {
 	return names, nil
 }
 
+// ValidName reports whether a key can have that name.
+func ValidName(name string) bool { return validName.MatchString(name) }
+
 func keyPath(home, name string) (string, error) {
 	if !validName.MatchString(name) {
 		return "", fmt.Errorf("invalid key name %q: use 1 to 64 ASCII letters, digits, '.', '_' or '-', starting with a letter or digit", name)

@@ -69,16 +69,22 @@ type Permission struct {
 // Load reads the policy file at path. Mistakes in it are reported as in
 //
 //	ops.yaml:12: unknown agent "carol" ...
-func Load(path string) (*File, error) {
+func Load(path string) (*File, error) { return LoadWith(path, nil) }
+
+// LoadWith is [Load] for a file that may leave its keys to others.
+func LoadWith(path string, keys Keys) (*File, error) {
 	text, err := userfile.Read(path, MaxFileBytes)
 	if err != nil {
 		return nil, err
 	}
-	return parseText(path, text)
+	return parseText(path, text, keys)
 }
 
 // Parse is [Load] for a file already in memory. The name only labels errors.
-func Parse(name string, raw []byte) (*File, error) {
+func Parse(name string, raw []byte) (*File, error) { return ParseWith(name, raw, nil) }
+
+// ParseWith is [LoadWith] for a file already in memory.
+func ParseWith(name string, raw []byte, keys Keys) (*File, error) {
 	if len(raw) > MaxFileBytes {
 		return nil, fmt.Errorf("%s: larger than the limit of %s", name, userfile.Size(MaxFileBytes))
 	}
@@ -86,7 +92,7 @@ func Parse(name string, raw []byte) (*File, error) {
 	if err != nil {
 		return nil, userfile.InFile(name, err)
 	}
-	return parseText(name, text)
+	return parseText(name, text, keys)
 }
 
 // Normalize spells a name or action as a [File] does: in Unicode NFC, without
@@ -95,7 +101,7 @@ func Normalize(text string) string {
 	return norm.NFC.String(strings.TrimSpace(text))
 }
 
-func parseText(name string, text []byte) (*File, error) {
+func parseText(name string, text []byte, keys Keys) (*File, error) {
 	parseTree := yamlTree
 	if startsAsJSON.Match(text) {
 		parseTree = jsonTree
@@ -105,10 +111,7 @@ func parseText(name string, text []byte) (*File, error) {
 		return nil, userfile.InFile(name, err)
 	}
 	d := keyReader{doubts: doubts{}}
-	file, err := d.readPolicy(root)
-	if len(d.keyless) > 0 {
-		err = d.keyless[0]
-	}
+	file, err := d.readPolicy(root, keys)
 	if err != nil {
 		return nil, userfile.InFile(name, err)
 	}

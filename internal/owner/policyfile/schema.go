@@ -17,7 +17,7 @@ import (
 
 // readPolicy never takes a missing or blank "resources" or "allow" for an
 // empty one: publishing a file that was cut short there would revoke grants.
-func (d *keyReader) readPolicy(root *yaml.Node) (*File, error) {
+func (d *keyReader) readPolicy(root *yaml.Node, keys Keys) (*File, error) {
 	values, err := fields(withoutExtensions(root), "the policy", "policy", "witness", "agents", "resources", "rules", "gateways", "utc_offset")
 	if err != nil {
 		return nil, err
@@ -32,6 +32,9 @@ func (d *keyReader) readPolicy(root *yaml.Node) (*File, error) {
 	if file.Name, err = readPolicyName(values["policy"]); err != nil {
 		return nil, err
 	}
+	if keys != nil {
+		d.keyOf = keys(file.Name)
+	}
 	if file.Witness, err = readWitness(values["witness"]); err != nil {
 		return nil, err
 	}
@@ -39,7 +42,7 @@ func (d *keyReader) readPolicy(root *yaml.Node) (*File, error) {
 	if file.Agents, err = d.readAgents(values["agents"], rules.Agents); err != nil {
 		return nil, err
 	}
-	if file.Gateways, err = d.readGateways(values["gateways"]); err != nil {
+	if file.Gateways, err = d.readGateways(values["gateways"], root); err != nil {
 		return nil, err
 	}
 	r := resourceReader{doubts: d.doubts, agents: file.Agents, attributes: rules.Resources}
