@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"maps"
-	"slices"
 	"strings"
 	"text/tabwriter"
 	"time"
@@ -100,11 +98,8 @@ func (t *usageTable) within(parent, indent string) {
 	}
 }
 
-// agents lists the largest user first.
 func (t *usageTable) agents(r usage.Resource, p usage.Period, indent string) {
-	for _, name := range slices.SortedFunc(maps.Keys(p.Agents), func(a, b string) int {
-		return cmp.Or(cmp.Compare(p.Agents[b].Used, p.Agents[a].Used), cmp.Compare(a, b))
-	}) {
+	for _, name := range p.Largest() {
 		a, uses := p.Agents[name], "uses"
 		if a.Uses == 1 {
 			uses = "use"

@@ -13,13 +13,17 @@ import (
 	"log/slog"
 	"os"
 	"runtime"
+	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
+	"github.com/fairbind/fairbind/internal/base/httpserve"
 	"github.com/fairbind/fairbind/internal/base/userfile"
+	"github.com/fairbind/fairbind/internal/owner/homekeys"
 	"github.com/fairbind/fairbind/internal/owner/issuer"
+	"github.com/fairbind/fairbind/internal/owner/page"
 	"github.com/fairbind/fairbind/internal/owner/policyfile"
 )
 
@@ -44,13 +48,30 @@ type Options struct {
 	Owner issuer.Owner
 	Key   ed25519.PrivateKey
 	// Log is the owner's: it names resources, and says why a rule denied.
-	Log *slog.Logger
+	Log           *slog.Logger
+	PublicMetrics bool
+
+	// The rest is for a program that runs more than the authority, and may be left out.
+
+	// Parse reads the file and its edits, in place of the owner's home.
+	Parse func(path string, text []byte) (*policyfile.File, error)
+	// Serving is told of the file each time that it has been published or found on chain.
+	Serving func(*issuer.Policy)
+	// Alone says that there is no other copy, so an older file is a wish to go back.
+	Alone bool
+	// Notice goes on the owner's page.
+	Notice string
 }
 
 // An Authority is an http.Handler.
 type Authority struct {
 	Options
-	name string
+	// Page is the owner's, which the authority serves.
+	Page *page.Page
+
+	name    string
+	status  *status
+	monitor httpserve.Monitor
 	// current is nil while the chain is at an epoch that the file does not give.
 	current atomic.Pointer[issuer.Policy]
 	usage   *usage
@@ -59,18 +80,22 @@ type Authority struct {
 	proving chan struct{}
 
 	// These belong to Follow.
-	file     *policyfile.File
-	text     []byte // what file was read from
-	watch    watch
-	newest   uint64 // the latest epoch seen, so that a lagging node cannot take this copy back
-	differs  error  // why file does not give that epoch
-	unsent   bool   // file is an edit that the chain does not have yet
-	lastNote string
+	file    *policyfile.File
+	text    []byte // what file was read from
+	watch   watch
+	newest  uint64 // the latest epoch seen, so that a lagging node cannot take this copy back
+	differs error  // why file does not give that epoch
+	unsent  bool   // file is an edit that the chain does not have yet
 }
 
 // Start publishes the file, if the chain does not have it as it stands.
 func Start(ctx context.Context, opts Options) (*Authority, error) {
-	a := &Authority{Options: opts, proving: make(chan struct{}, runtime.GOMAXPROCS(0))}
+	a := &Authority{Options: opts, proving: make(chan struct{}, runtime.GOMAXPROCS(0)), status: newStatus()}
+	if a.Parse == nil {
+		a.Parse = homekeys.Home(a.Owner.Home).Parse
+	}
+	a.monitor = httpserve.Monitor{Health: a.health, Metrics: a.metrics, Public: a.PublicMetrics}
+	a.Page = page.New(page.Options{Chain: a.Owner.Client, Policy: a.current.Load, Alarms: a.status.alarms, Notice: a.Notice})
 	if info, err := os.Stat(a.Path); err == nil && !info.Mode().IsRegular() {
 		return nil, fmt.Errorf("%s is not a regular file, so its edits cannot be followed", a.Path)
 	}
@@ -78,7 +103,7 @@ func Start(ctx context.Context, opts Options) (*Authority, error) {
 	if err != nil {
 		return nil, err
 	}
-	if a.file, err = policyfile.Parse(a.Path, text); err != nil {
+	if a.file, err = a.Parse(a.Path, text); err != nil {
 		return nil, err
 	}
 	a.name, a.text, a.watch.taken = a.file.Name, text, sha256.Sum256(text)
@@ -92,7 +117,7 @@ func Start(ctx context.Context, opts Options) (*Authority, error) {
 // checkAge keeps the restart of a copy that missed an edit from undoing it.
 func (a *Authority) checkAge(ctx context.Context) error {
 	last, _, err := a.Owner.Client.Epoch(ctx, a.name)
-	if errors.Is(err, client.ErrNotFound) {
+	if errors.Is(err, client.ErrNotFound) || a.Alone {
 		return nil
 	}
 	if err != nil {
@@ -138,6 +163,9 @@ func (a *Authority) serve(p *issuer.Policy) {
 	if old := a.current.Swap(p); old == nil || old.Number() != p.Number() {
 		a.Log.Info("serving", "policy", a.name, "epoch", p.Number(), "resources", len(p.File.Resources), "permissions", p.Permissions())
 	}
+	if a.Serving != nil {
+		a.Serving(p)
+	}
 }
 
 // Epoch returns the epoch being served, or 0.
@@ -151,6 +179,9 @@ func (a *Authority) Epoch() uint64 {
 // Follow publishes edits of the file and keeps up with the chain, until the
 // context ends.
 func (a *Authority) Follow(ctx context.Context) {
+	var sampling sync.WaitGroup
+	defer sampling.Wait()
+	sampling.Go(func() { a.Page.Run(ctx) })
 	tick := time.NewTicker(followEvery)
 	defer tick.Stop()
 	for {
@@ -164,25 +195,24 @@ func (a *Authority) Follow(ctx context.Context) {
 }
 
 func (a *Authority) step(ctx context.Context) {
-	if err := a.readEdit(); err != nil {
-		a.Log.Error("keeping the old policy, as the edit is broken", "reason", err.Error())
-	}
-	note := ""
-	if err := a.sync(ctx); err != nil && ctx.Err() == nil {
-		if note = err.Error(); note != a.lastNote {
-			a.Log.Error("out of step with the chain", "reason", note)
-		}
-	}
-	a.lastNote = note
-}
-
-func (a *Authority) readEdit() error {
 	text, err := a.watch.next(a.Path)
 	// Undoing a broken edit is no edit.
-	if text == nil || bytes.Equal(text, a.text) {
-		return err
+	if text != nil && !bytes.Equal(text, a.text) {
+		err = a.takeEdit(text)
 	}
-	file, err := policyfile.Parse(a.Path, text)
+	if text != nil || err != nil {
+		a.status.set(&a.status.broken, err)
+	}
+	if err != nil {
+		a.Log.Error("keeping the old policy, as the edit is broken", "reason", err.Error())
+	}
+	if err := a.sync(ctx); ctx.Err() == nil && a.status.set(&a.status.behind, err) && err != nil {
+		a.Log.Error("out of step with the chain", "reason", err.Error())
+	}
+}
+
+func (a *Authority) takeEdit(text []byte) error {
+	file, err := a.Parse(a.Path, text)
 	if err != nil {
 		return err
 	}

@@ -1,16 +1,19 @@
 package authority
 
 import (
+	"cmp"
 	"context"
 	"encoding/hex"
 	"errors"
 	"fmt"
 	"io"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/fairbind/fairbind/internal/base/userfile"
 	"github.com/fairbind/fairbind/internal/owner/issuer"
+	"github.com/fairbind/fairbind/internal/owner/page"
 	"github.com/fairbind/fairbind/internal/remote/authorityapi"
 )
 
@@ -24,18 +27,24 @@ const (
 func (a *Authority) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	p := a.current.Load()
 	switch {
-	case r.URL.Path != authorityapi.Path && r.URL.Path != authorityapi.ListPath && r.URL.Path != "/healthz":
+	case a.monitor.Answer(w, r):
+	case strings.HasPrefix(r.URL.Path, page.Prefix):
+		a.Page.ServeHTTP(w, r)
+	case r.URL.Path != authorityapi.Path && r.URL.Path != authorityapi.ListPath:
 		http.NotFound(w, r)
 	case p == nil:
-		http.Error(w, "this authority does not have the policy's current epoch", http.StatusServiceUnavailable)
-	case r.URL.Path == "/healthz":
-		_, _ = fmt.Fprintf(w, "ok: epoch %d\n", p.Number()) // the peer may be gone
+		http.Error(w, errNoEpoch.Error(), http.StatusServiceUnavailable)
 	case r.Method != http.MethodPost:
 		w.Header().Set("Allow", http.MethodPost)
 		http.Error(w, "a grant is asked for by POST", http.StatusMethodNotAllowed)
 	default:
 		sealed, status, err := a.handle(r, p)
 		if err != nil {
+			if status == http.StatusServiceUnavailable {
+				a.status.count("failed")
+			} else {
+				a.status.count("invalid")
+			}
 			http.Error(w, err.Error(), status)
 			return
 		}
@@ -72,18 +81,32 @@ func (a *Authority) handle(r *http.Request, p *issuer.Policy) (sealed []byte, st
 		a.Log.Error("could not make a grant", "reason", err.Error())
 		return nil, http.StatusServiceUnavailable, errors.New("the authority is busy, or cannot reach the chain")
 	}
-	sealed, err = request.Seal(answer)
+	if sealed, err = request.Seal(answer); err == nil {
+		a.status.count(label(&request, answer))
+	}
 	return sealed, http.StatusBadRequest, err
+}
+
+func label(r *authorityapi.Request, answer authorityapi.Answer) string {
+	switch {
+	case r.List:
+		return "listed"
+	case answer.Fits:
+		return "granted"
+	}
+	return cmp.Or(answer.Refusal, "no_room")
 }
 
 func (a *Authority) answer(ctx context.Context, r *authorityapi.Request, p *issuer.Policy) (authorityapi.Answer, error) {
 	agent, due := hex.EncodeToString(r.Agent), time.Now().Add(denyAfter)
 	permission, err := p.Find(r.Agent, r.Resource, r.Action)
 	if errors.Is(err, issuer.ErrAmbiguous) {
+		a.refuse(p, r, page.Refused, cmp.Or(r.Action, r.Resource), "several of the agent's permissions fit")
 		return authorityapi.Answer{Refusal: authorityapi.Ambiguous}, nil
 	}
 	if err != nil {
 		a.Log.Info("denied", "agent", agent, "resource", fmt.Sprintf("%.128s", r.Resource), "action", fmt.Sprintf("%.128s", r.Action), "reason", err.Error())
+		a.refuse(p, r, page.Denied, cmp.Or(r.Action, r.Resource), err.Error())
 		time.Sleep(time.Until(due))
 		return authorityapi.Answer{Refusal: authorityapi.Denied}, nil
 	}
@@ -93,7 +116,11 @@ func (a *Authority) answer(ctx context.Context, r *authorityapi.Request, p *issu
 	}
 	// Its user may still ask, so as to find its receipt again.
 	if usedBy != "" && usedBy != agent {
+		a.refuse(p, r, page.Spent, permission.Levels[0].Name, "another agent has used it")
 		return authorityapi.Answer{Refusal: authorityapi.Spent}, nil
+	}
+	if usedBy == "" {
+		a.noteRoom(p, r, permission, demands)
 	}
 	return a.grant(ctx, r, permission, demands)
 }

@@ -27,7 +27,8 @@ func (w *watch) next(path string) ([]byte, error) {
 	if err != nil {
 		// An editor may remove the file for a moment.
 		if gone := w.seen == nil && !w.missing; gone {
-			w.missing = true
+			// Its return is news, whatever it holds.
+			w.missing, w.read, w.taken = true, nil, [sha256.Size]byte{}
 			return nil, err
 		}
 		w.seen = nil

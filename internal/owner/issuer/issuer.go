@@ -54,6 +54,9 @@ type Policy struct {
 	witnesses *lru.Cache[proved, []byte]
 }
 
+// AgentName is empty for a key that the policy does not list.
+func (p *Policy) AgentName(key ed25519.PublicKey) string { return p.names[string(key)] }
+
 // A place is an agent's key with a resource's name, or with "" for all.
 type place struct{ agent, resource string }
 

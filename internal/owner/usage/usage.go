@@ -7,6 +7,7 @@ import (
 	"context"
 	"encoding/hex"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -63,6 +64,13 @@ type Period struct {
 	Agents map[string]Agent `json:"agents"`
 }
 
+// Largest lists the period's agents, from the one that has used most.
+func (p Period) Largest() []string {
+	return slices.SortedFunc(maps.Keys(p.Agents), func(a, b string) int {
+		return cmp.Or(cmp.Compare(p.Agents[b].Used, p.Agents[a].Used), cmp.Compare(a, b))
+	})
+}
+
 // An Agent is one agent's part of a period.
 type Agent struct {
 	Used    uint64 `json:"used"`
@@ -72,15 +80,21 @@ type Agent struct {
 
 // Gather reports on the current periods, and on so many before each.
 func Gather(ctx context.Context, chain *client.Client, p *issuer.Policy, earlier int) (*Report, error) {
+	all := make([]*policyfile.Resource, len(p.File.Resources))
+	for i := range all {
+		all[i] = &p.File.Resources[i]
+	}
+	return Of(ctx, chain, p, all, earlier)
+}
+
+// Of is Gather for some resources, among which is every budget that they lie within.
+func Of(ctx context.Context, chain *client.Client, p *issuer.Policy, resources []*policyfile.Resource, earlier int) (*Report, error) {
 	if earlier < 0 || earlier > MaxEarlier {
 		return nil, fmt.Errorf("%d earlier periods are not between 0 and %d", earlier, MaxEarlier)
 	}
 	file := p.File
-	g := gatherer{chain, p, earlier, map[string]string{}}
-	for name, key := range file.Agents {
-		g.names[string(key)] = name
-	}
-	found := make([]Resource, len(file.Resources))
+	g := gatherer{chain, p, earlier}
+	found := make([]Resource, len(resources))
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(atOnce)
 	for i := range found {
@@ -89,7 +103,7 @@ func Gather(ctx context.Context, chain *client.Client, p *issuer.Policy, earlier
 			break
 		}
 		group.Go(func() (err error) {
-			found[i], err = g.resource(ctx, &file.Resources[i])
+			found[i], err = g.resource(ctx, resources[i])
 			return err
 		})
 	}
@@ -97,14 +111,14 @@ func Gather(ctx context.Context, chain *client.Client, p *issuer.Policy, earlier
 		return nil, err
 	}
 	report := &Report{file.Name, p.Number(), calendar.OffsetText(file.UTCOffset), map[string]Resource{}}
-	for i, r := range file.Resources {
+	for i, r := range resources {
 		report.Resources[r.Name] = found[i]
 	}
 	for i, r := range found {
-		for _, l := range file.Levels(&file.Resources[i]) {
+		for _, l := range file.Levels(resources[i]) {
 			r.Left = min(r.Left, report.Resources[l.Name].Left)
 		}
-		report.Resources[file.Resources[i].Name] = r
+		report.Resources[resources[i].Name] = r
 	}
 	return report, nil
 }
@@ -113,8 +127,6 @@ type gatherer struct {
 	chain   *client.Client
 	policy  *issuer.Policy
 	earlier int
-	// names has each agent's name, by its key.
-	names map[string]string
 }
 
 func (g gatherer) resource(ctx context.Context, r *policyfile.Resource) (Resource, error) {
@@ -156,7 +168,7 @@ func (g gatherer) period(t *pb.Tally) Period {
 		p.Start, p.Resets = time.UnixMilli(t.Period.StartMs).UTC(), time.UnixMilli(t.Period.EndMs).UTC()
 	}
 	for _, a := range t.Agents {
-		p.Agents[cmp.Or(g.names[string(a.Agent)], hex.EncodeToString(a.Agent))] = Agent{a.Used, a.Overage, a.Uses}
+		p.Agents[cmp.Or(g.policy.AgentName(a.Agent), hex.EncodeToString(a.Agent))] = Agent{a.Used, a.Overage, a.Uses}
 	}
 	return p
 }
