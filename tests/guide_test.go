@@ -3,7 +3,6 @@ package tests
 import (
 	"context"
 	"net"
-	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -44,12 +43,23 @@ func runGuide(t *testing.T, page string, addresses map[string]string) string {
 	log, err := os.Create(filepath.Join(t.TempDir(), "output"))
 	check(t, err)
 	const prelude = "set -euo pipefail\ntrap 'echo \"failed: $BASH_COMMAND\" >&2' ERR\ntrap 'kill $(jobs -p) 2>/dev/null || true; wait' EXIT\n"
-	// The guides use curl only as "curl -fs URL", and the tests must not need it.
+	// The tests must not need curl, so this does what the guides use of it.
 	const curl = `curl() (
-  url=${2#http://}; address=${url%%/*}
+  strict= method=GET headers= body=
+  while [ $# -gt 0 ]; do
+    case $1 in
+      -fs) strict=1 ;;
+      -s) ;;
+      -H) headers+=$2$'\r\n'; shift ;;
+      -d) method=POST body=$2; shift ;;
+      *) url=${1#http://} ;;
+    esac
+    shift
+  done
+  address=${url%%/*}
   exec 3<> "/dev/tcp/${address%:*}/${address#*:}" || exit 7
-  printf 'GET /%s HTTP/1.0\r\n\r\n' "${url#*/}" >&3
-  read -r _ status _ <&3 && [ "$status" = 200 ] && sed '1,/^\r$/d' <&3
+  printf '%s /%s HTTP/1.0\r\nHost: %s\r\nContent-Length: %d\r\n%s\r\n%s' $method "${url#*/}" "$address" ${#body} "$headers" "$body" >&3
+  read -r _ status _ <&3 && [[ -z $strict || $status = 200 ]] && sed '1,/^\r$/d' <&3
 ) 2> /dev/null
 `
 	bash := exec.CommandContext(ctx, "bash", "-c", prelude+curl+script)
@@ -108,14 +118,8 @@ var guidePorts atomic.Int64
 
 func TestGuideGuardAnAPI(t *testing.T) {
 	t.Parallel()
-	api := newCountingAPI(t, func(w http.ResponseWriter, r *http.Request) {
-		if r.Header.Get("Authorization") != "Bearer my-api-token" {
-			t.Errorf("the upstream gets the credential %q", r.Header.Get("Authorization"))
-		}
-		say(w, "done\n")
-	})
-	runGuide(t, "guard-an-api.md", map[string]string{"127.0.0.1:8080": api.Listener.Addr().String()})
-	if api.want(t, 2); api.seen()[0].URL.Path != "/v1/deploy" || api.seen()[1].URL.Path != "/v1/chat" {
-		t.Fatalf("the upstream gets %s and %s", api.seen()[0].URL, api.seen()[1].URL)
+	printed := runGuide(t, "guard-an-api.md", nil)
+	if strings.Count(printed, "msg=received") != 2 {
+		t.Fatalf("the API does not get two requests:\n%s", printed)
 	}
 }

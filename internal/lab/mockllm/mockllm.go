@@ -40,6 +40,8 @@ var filler = strings.Fields("This is a stand-in API, and no model wrote this.")
 type API struct {
 	// Key, if set, must come in the header where each vendor wants it.
 	Key string
+	// AnyRoute answers a route of no vendor's with a success that repeats it.
+	AnyRoute bool
 	// Midway, if set, runs in each success before its usage is sent: in a stream,
 	// after the text.
 	Midway func(*http.Request)
@@ -135,6 +137,10 @@ func (a *API) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		status, message = x.read(v)
 	}
 	w.Header().Set("Content-Type", "application/json")
+	if answer == nil && a.AnyRoute {
+		x.write(`{"stand_in":true,"received":` + quote(r.Method+" "+r.URL.Path) + "}\n")
+		return
+	}
 	if status != http.StatusOK {
 		w.WriteHeader(status)
 		x.write(v.problem(status, message))
