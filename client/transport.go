@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/ed25519"
 	"crypto/sha256"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -253,21 +252,4 @@ func (c *call) bind(ctx context.Context) *CallError {
 	}
 	c.binding = ID(c.terms.Binding(c.grant.ActionSalt[:], c.request, c.header, sha256.Sum256(c.body)))
 	return nil
-}
-
-// maxNoticeBytes bounds what a gateway says for itself.
-const maxNoticeBytes = 64 << 10
-
-// notice returns a gateway's reason, which may hold anything, as plain text.
-func notice(res *http.Response) string {
-	var problem gatewayapi.Problem
-	if json.NewDecoder(io.LimitReader(res.Body, maxNoticeBytes)).Decode(&problem) != nil || problem.Error == "" {
-		return fmt.Sprintf("status %d (%s)", res.StatusCode, http.StatusText(res.StatusCode))
-	}
-	return plainText(problem.Error)
-}
-
-func plainText(text string) string {
-	quoted := fmt.Sprintf("%.500q", text)
-	return strings.ReplaceAll(quoted[1:len(quoted)-1], `\"`, `"`)
 }

@@ -6,9 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"net/url"
 	"strconv"
-	"strings"
 
 	"github.com/fairbind/fairbind/internal/attest/wire"
 	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
@@ -20,19 +18,8 @@ import (
 // That is known at once for a JSON answer or a stored one, and for a stream once its
 // body has been read to the end. Client.Fate proves the charge itself.
 func CallCost(res *http.Response) (cost uint64, known bool) {
-	text := res.Header.Get(gatewayapi.CostHeader)
-	if text == "" {
-		text = res.Trailer.Get(gatewayapi.CostHeader)
-	}
-	cost, err := strconv.ParseUint(text, 10, 64)
+	cost, err := strconv.ParseUint(gatewayapi.CostOf(res), 10, 64)
 	return cost, err == nil
-}
-
-// passCost gives the caller's answer the cost from the one that completed it.
-func (d *delivery) passCost() {
-	if cost, known := CallCost(d.latest); known {
-		d.first.Trailer = http.Header{gatewayapi.CostHeader: {strconv.FormatUint(cost, 10)}}
-	}
 }
 
 // price leaves in the terms' Cost the most that a metered request should cost. One
@@ -41,7 +28,7 @@ func (c *call) price(ctx context.Context) *CallError {
 	if c.terms.Meter == nil {
 		return nil
 	}
-	demand, err := c.demand()
+	demand, err := c.terms.Meter.Demand(c.request, c.header, c.body)
 	if m := c.terms.Meter; err == nil && m.Model != demand.Model && (m.Rates == nil || m.Rates.Dollars) {
 		ctx, cancel := context.WithTimeout(ctx, c.Client.timeout)
 		defer cancel()
@@ -57,32 +44,11 @@ func (c *call) price(ctx context.Context) *CallError {
 	case err != nil && !errors.Is(err, llmapi.ErrUnknownRoute):
 		c.unpriced = err
 	case m.Refusal != "":
-		c.unpriced = errors.New(plainText(m.Refusal))
+		c.unpriced = errors.New(gatewayapi.PlainText(m.Refusal))
 	case err == nil && m.Rates != nil:
 		c.terms.Cost, c.unpriced = m.Rates.Maximum(demand)
 	}
 	return nil
-}
-
-// demand returns ErrUnknownRoute for any request whose maximum is fixed.
-func (c *call) demand() (llmapi.Demand, error) {
-	if c.terms.Meter.API == "" {
-		return llmapi.Demand{}, llmapi.ErrUnknownRoute
-	}
-	api, err := llmapi.Named(c.terms.Meter.API)
-	if err != nil {
-		return llmapi.Demand{}, fmt.Errorf("this version does not know the gateway's meter, %.40q", c.terms.Meter.API)
-	}
-	method, target, _ := strings.Cut(c.request, " ")
-	u, err := url.ParseRequestURI(target)
-	if err != nil {
-		return llmapi.Demand{}, err
-	}
-	demand, err := api.Demand(method, u.Path, c.body)
-	if coding := c.header.Get("Content-Encoding"); err == nil && coding != "" && !strings.EqualFold(coding, "identity") {
-		err = errors.New("the request cannot be metered: it has a Content-Encoding; send its body plain")
-	}
-	return demand, err
 }
 
 func (c *call) meter() Meter {

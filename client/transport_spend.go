@@ -216,7 +216,7 @@ func (c *call) acceptable(ctx context.Context, epoch, amount uint64) *CallError 
 	}
 	// This is not in checkTerms, as a stored answer needs no slot and no upstream.
 	if c.terms.Unavailable != "" {
-		return unspent(errors.New(plainText(c.terms.Unavailable)))
+		return unspent(errors.New(gatewayapi.PlainText(c.terms.Unavailable)))
 	}
 	return nil
 }

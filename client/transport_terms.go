@@ -11,7 +11,6 @@ import (
 	"maps"
 	"net/http"
 	"net/url"
-	"regexp"
 	"slices"
 	"strings"
 
@@ -96,10 +95,10 @@ func (c *call) askTermsAt(ctx context.Context, base, model string) (err error) {
 	}
 	defer res.Body.Close()
 	if res.Header.Get(gatewayapi.OutcomeHeader) != "" {
-		return &strangerError{res.StatusCode, ": " + notice(res)}
+		return &strangerError{res.StatusCode, ": " + gatewayapi.Notice(res)}
 	}
 	var t gatewayapi.Terms
-	err = json.NewDecoder(io.LimitReader(res.Body, maxNoticeBytes)).Decode(&t)
+	err = json.NewDecoder(io.LimitReader(res.Body, gatewayapi.MaxNoticeBytes)).Decode(&t)
 	switch {
 	case res.StatusCode == http.StatusOK && t.Format > gatewayapi.MeteredFormat:
 		return fmt.Errorf("they have format %d, and this version reads %d", t.Format, gatewayapi.MeteredFormat)
@@ -121,17 +120,6 @@ func (c *call) checkTerms() error {
 	return nil
 }
 
-var (
-	versionHeader = regexp.MustCompile(`(?i)^((.*-)?api-?version|[a-z]+-version|x-ms-version|.*-beta)$`)
-	ownVersion    = regexp.MustCompile(`(?i)^(agent|app|application|build|cli|client|lib|library|mime|os|sdk)-version$`)
-)
-
-// selectsAPI reports whether a header chooses what an API does, as Api-Version and
-// OpenAI-Beta do. Client-Version only describes the sender.
-func selectsAPI(name string) bool {
-	return versionHeader.MatchString(name) && !ownVersion.MatchString(name)
-}
-
 // futile says why a request that the action allows would be paid for in vain.
 func (c *call) futile() error {
 	if name := route.Unfilled(c.grant.Action, c.request); name != "" {
@@ -141,7 +129,7 @@ func (c *call) futile() error {
 		return fmt.Errorf("the gateway is too old to match the action %.200q: its operator must upgrade it", c.grant.Action)
 	}
 	dropped := slices.DeleteFunc(c.terms.Dropped(c.header), func(name string) bool {
-		return len(c.forProxy[name]) > 0 || (!c.StrictHeaders && !selectsAPI(name))
+		return len(c.forProxy[name]) > 0 || (!c.StrictHeaders && !gatewayapi.SelectsAPI(name))
 	})
 	switch {
 	case len(dropped) == 0:

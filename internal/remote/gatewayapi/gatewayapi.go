@@ -219,6 +219,14 @@ func (p *Pass) fields() []passField {
 	}
 }
 
+// SetReceipt takes Fact and Proof in base64, as a receipt has them.
+func (p *Pass) SetReceipt(fact, proof string) (err error) {
+	if p.Fact, err = base64.StdEncoding.DecodeString(fact); err == nil {
+		p.Proof, err = base64.StdEncoding.DecodeString(proof)
+	}
+	return err
+}
+
 // Write puts the pass in a request's headers.
 func (p *Pass) Write(h http.Header) {
 	for _, f := range p.fields() {

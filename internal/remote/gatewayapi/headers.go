@@ -2,6 +2,7 @@ package gatewayapi
 
 import (
 	"net/http"
+	"regexp"
 	"slices"
 	"strings"
 )
@@ -30,4 +31,17 @@ func (t Terms) Dropped(h http.Header) (names []string) {
 	}
 	slices.Sort(names)
 	return names
+}
+
+var (
+	versionHeader = regexp.MustCompile(`(?i)^((.*-)?api-?version|[a-z]+-version|x-ms-version|.*-beta)$`)
+	ownVersion    = regexp.MustCompile(`(?i)^(agent|app|application|build|cli|client|lib|library|mime|os|sdk)-version$`)
+)
+
+// SelectsAPI reports whether a header chooses what an API does, as Api-Version and
+// OpenAI-Beta do. Client-Version only describes the sender.
+func SelectsAPI(name string) bool {
+	// Most names are ruled out without a regular expression.
+	lower := strings.ToLower(name)
+	return (strings.HasSuffix(lower, "version") || strings.HasSuffix(lower, "beta")) && versionHeader.MatchString(name) && !ownVersion.MatchString(name)
 }

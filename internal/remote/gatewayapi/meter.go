@@ -4,7 +4,11 @@ import (
 	"bytes"
 	"crypto/ed25519"
 	"encoding/hex"
+	"errors"
 	"fmt"
+	"net/http"
+	"net/url"
+	"strings"
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/internal/remote/llmapi"
@@ -25,6 +29,8 @@ type Meter struct {
 	Rates *llmapi.Rates `json:"rates,omitzero"`
 	// Refusal says why the request has no price, with that model.
 	Refusal string `json:"refusal,omitzero"`
+	// Tabs is nil if the gateway opens none.
+	Tabs *Tabs `json:"tabs,omitzero"`
 }
 
 // Named returns what a use must name: nil without a meter, or for a malformed one.
@@ -38,6 +44,28 @@ func (m *Meter) Named() *pb.Meter {
 		return nil
 	}
 	return &pb.Meter{Gateway: gateway, Folder: folder}
+}
+
+// Demand reads a request as the gateway will. It returns llmapi.ErrUnknownRoute for any
+// request whose maximum is fixed.
+func (m *Meter) Demand(request string, h http.Header, body []byte) (llmapi.Demand, error) {
+	if m.API == "" {
+		return llmapi.Demand{}, llmapi.ErrUnknownRoute
+	}
+	api, err := llmapi.Named(m.API)
+	if err != nil {
+		return llmapi.Demand{}, fmt.Errorf("this version does not know the gateway's meter, %.40q", m.API)
+	}
+	method, target, _ := strings.Cut(request, " ")
+	u, err := url.ParseRequestURI(target)
+	if err != nil {
+		return llmapi.Demand{}, err
+	}
+	demand, err := api.Demand(method, u.Path, body)
+	if coding := h.Get("Content-Encoding"); err == nil && coding != "" && !strings.EqualFold(coding, "identity") {
+		err = errors.New("the request cannot be metered: it has a Content-Encoding; send its body plain")
+	}
+	return demand, err
 }
 
 // Valid reports whether terms are such as a gateway states.

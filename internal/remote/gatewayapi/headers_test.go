@@ -1,4 +1,4 @@
-package client
+package gatewayapi
 
 import "testing"
 
@@ -8,8 +8,8 @@ func TestOnlyAHeaderThatChoosesTheAPIStopsALibrary(t *testing.T) {
 		"Client-Version": false, "App-Version": false, "Sdk-Version": false, "Mime-Version": false,
 		"X-Stainless-Package-Version": false, "X-Request-Id": false,
 	} {
-		if selectsAPI(name) != want {
-			t.Errorf("selectsAPI(%q) is not %t", name, want)
+		if SelectsAPI(name) != want {
+			t.Errorf("SelectsAPI(%q) is not %t", name, want)
 		}
 	}
 }
