@@ -88,8 +88,17 @@ then charges what it really did. The policy must list that key under "gateways".
 	flags.Uint64Var(&f.meter.MaxInput, "max-input-tokens", 0, fmt.Sprintf("the `number` to allow for input that a request does not show, if the prices give none (default %d)", meter.DefaultMaxInput))
 	flags.Uint64Var(&f.meter.MaxOutput, "max-output-tokens", 0, fmt.Sprintf("the `number` to allow for a request that sets no bound, if the prices give none (default %d)", meter.DefaultMaxOutput))
 	flags.DurationVar(&f.UseAge, "max-use-age", f.UseAge, "how old a metered use may be at its dispatch; one that never comes is then charged 0")
+	flags.Func("max-tab", fmt.Sprintf("the most that one tab may hold, as an `amount` such as 50000 or $0.25; 0 opens no tabs (default %d)", f.MaxTab), func(text string) (err error) {
+		if f.MaxTab = 0; text != "0" {
+			f.MaxTab, err = parseAmount(text)
+		}
+		return err
+	})
+	flags.DurationVar(&f.TabAge, "max-tab-age", f.TabAge, "how long a tab takes calls, within --max-use-age")
+	flags.DurationVar(&f.RecordAge, "keep-records", 0, "how long to keep the record of a use that is not metered; any use as old is then never dispatched (default for ever)")
 	required(command, "id", "policy", "upstream")
 	listenFlags(command, &f.serve, "127.0.0.1:8800")
+	metricsFlag(command, &f.PublicMetrics)
 	return command
 }
 
@@ -153,11 +162,11 @@ func (c *cli) gateway(ctx context.Context, f gatewayFlags) (err error) {
 }
 
 func (c *cli) setMeter(f *gatewayFlags) (err error) {
-	switch {
-	case f.meter == meter.Options{} && c.keyName == "" && f.UseAge == gateway.DefaultLimits().UseAge:
+	switch usual := gateway.DefaultLimits(); {
+	case f.meter == meter.Options{} && c.keyName == "" && f.UseAge == usual.UseAge && f.MaxTab == usual.MaxTab && f.TabAge == usual.TabAge:
 		return nil
 	case f.meter.Kind == "":
-		return badInput(errors.New("--key, --prices, --refund, --max-use-age and the bounds on tokens need --meter"))
+		return badInput(errors.New("--key, --prices, --refund, --max-use-age and the bounds on tokens and tabs need --meter"))
 	case c.keyName == "":
 		return badInput(errors.New("--meter needs --key, to sign its charges")).withHint(`make one with "fairbind key new llm", and list it under "gateways" in the policy`)
 	}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"encoding/json"
+	"os"
 	"slices"
 
 	"go.etcd.io/bbolt"
@@ -25,6 +26,8 @@ type Account struct {
 	Root        []byte    `json:"root,omitzero"`
 	Reservation client.ID `json:"reservation"`
 	Amount      uint64    `json:"amount"`
+	// Tab is set if the use was opened as one. Its calls are then in its journal.
+	Tab *TabHolder `json:"tab,omitzero"`
 
 	// Closed tells the agent why no further call is dispatched.
 	Closed string `json:"closed,omitzero"`
@@ -33,6 +36,12 @@ type Account struct {
 	Cost   uint64 `json:"cost,omitzero"`
 	// Verdict is the name of the charge's outcome.
 	Verdict string `json:"verdict,omitzero"`
+}
+
+// A TabHolder has, in hex, the keys of a tab's agent and of the owner behind its grant.
+type TabHolder struct {
+	Agent string `json:"agent"`
+	Owner string `json:"owner"`
 }
 
 // accountOf returns nil for a fact that is not a use to be charged.
@@ -64,6 +73,11 @@ type Accounts interface {
 	// their calls. Pruned is the latest SinceMs of any that was ever dropped.
 	Prune(beforeMs int64) error
 	Pruned() (throughMs int64, err error)
+
+	NewJournal(tab client.ID) (JournalFile, error)
+	OpenJournal(tab client.ID) (*os.File, error)
+	// Shelve lets Sweep drop a use's journal, if it has one.
+	Shelve(tab client.ID) error
 }
 
 // Account implements Store.

@@ -59,7 +59,7 @@ func (x *exchange) replay(r Record) *problem {
 	case time.Since(time.UnixMilli(r.TimeMs)) >= x.opts.AnswerAge:
 		return gone(fmt.Sprintf("answers are kept for %s", x.opts.AnswerAge))
 	}
-	file, err := x.store.OpenAnswer(x.use.id)
+	file, size, err := x.book.openAnswer()
 	if errors.Is(err, fs.ErrNotExist) {
 		return gone("it made room for newer ones")
 	}
@@ -67,15 +67,12 @@ func (x *exchange) replay(r Record) *problem {
 		return unavailable("the gateway cannot read the stored answer", err)
 	}
 	defer func() { _ = file.Close() }() // it was only read
-	info, err := file.Stat()
-	if err != nil {
-		return unavailable("the gateway cannot read the stored answer", err)
-	}
 	stored := bufio.NewReader(file)
 	header, err := textproto.NewReader(stored).ReadMIMEHeader()
-	if err != nil || info.Size() != r.Bytes {
+	if err != nil || size != r.Bytes {
 		return gone("its file is damaged")
 	}
+	x.counter.told(gatewayapi.Replayed)
 	head{r.Status, http.Header(header)}.send(x.w, gatewayapi.Replayed)
 	if _, err := io.Copy(agentWriter{x.w}, stored); err != nil {
 		x.log.Info("the stored answer broke off", "reason", err.Error())

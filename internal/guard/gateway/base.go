@@ -16,7 +16,7 @@ func (g *Gateway) belowBase(r *http.Request) (*http.Request, *problem) {
 		return nil, refuse(http.StatusNotFound, fmt.Errorf("this gateway serves only paths below %s/", base))
 	}
 	// Such a request without a receipt is a client's search for the gateway.
-	if extra, asks := strings.CutSuffix(u.EscapedPath(), gatewayapi.TermsPath); asks && extra != "" && r.Header.Get(gatewayapi.Prefix+"Fact") == "" {
+	if extra, asks := strings.CutSuffix(u.EscapedPath(), gatewayapi.TermsPath); asks && extra != "" && !hasReceipt(r) && len(r.Header[gatewayapi.TabHeader]) == 0 {
 		return nil, refuse(http.StatusNotFound, fmt.Errorf("if a proxy leaves %.200q in front of the path, the gateway's operator must start it with that as --base-path", base+extra))
 	}
 	below := *r

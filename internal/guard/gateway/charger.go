@@ -14,7 +14,6 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
@@ -52,6 +51,8 @@ type activity struct {
 	drained chan struct{}
 	// unwritten has the last records of calls, where writing them failed.
 	unwritten map[Key]Record
+	// cost is set for a tab that this run has served.
+	cost *uint64
 }
 
 // activity must be called under the lock.
@@ -102,11 +103,11 @@ func (c *charger) closedOnDisk(a Account) *problem {
 	prunedMs, prunedErr := c.store.Pruned()
 	switch err := errors.Join(err, prunedErr); {
 	case err != nil:
-		return unavailable("the gateway cannot read its records", err)
+		return unreadable(err)
 	case stored.Closed != "":
 		return closedUse(stored.Closed)
 	case !found && a.SinceMs <= prunedMs:
-		return &problem{status: http.StatusBadGateway, outcome: gatewayapi.Unknown, text: "outcome unknown: the use is closed, and the gateway keeps no records that old"}
+		return forgotten()
 	}
 	return nil
 }
@@ -120,6 +121,13 @@ func (c *charger) keep(a Account, call Key, r Record) {
 		now.unwritten = map[Key]Record{}
 	}
 	now.unwritten[call] = r
+}
+
+// total takes a tab's cost, which its journal may have failed to. Call it before leave.
+func (c *charger) total(a Account, cost uint64) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.activity(a).cost = &cost
 }
 
 // close lets no further call in, and has the account charged.
@@ -155,6 +163,8 @@ func (c *charger) isClosing(reservation client.ID) bool {
 	return c.active[reservation] != nil && c.active[reservation].closed != ""
 }
 
+const restarted = "the gateway has restarted"
+
 // resume closes what the last run left. A use with no call may yet bring its request.
 func (c *charger) resume() error {
 	accounts, err := c.store.Unsettled()
@@ -166,8 +176,8 @@ func (c *charger) resume() error {
 		if err != nil {
 			return err
 		}
-		if calls > 0 || a.Closed != "" {
-			c.close(a, cmp.Or(a.Closed, "the gateway has restarted"))
+		if calls > 0 || a.Closed != "" || a.Tab != nil {
+			c.close(a, cmp.Or(a.Closed, restarted))
 		}
 	}
 	return nil
@@ -208,7 +218,7 @@ func (c *charger) settle(ctx context.Context, a Account) {
 	c.mu.Lock()
 	s := &settlement{charger: c, Account: a, activity: c.active[a.Reservation], log: c.log.With("use", a.Use.String())}
 	c.mu.Unlock()
-	for _, step := range []func(context.Context) error{s.load, s.save, s.drain, s.sign, s.save, s.send, s.save} {
+	for _, step := range []func(context.Context) error{s.load, s.save, s.drain, s.sign, s.save, s.shelve, s.send, s.save} {
 		if !s.persist(ctx, step) {
 			return
 		}
@@ -237,8 +247,9 @@ func (s *settlement) persist(ctx context.Context, step func(context.Context) err
 }
 
 func (s *settlement) load(context.Context) error {
-	stored, _, err := s.store.Account(s.Key())
-	if err == nil && stored.Closed != "" {
+	stored, found, err := s.store.Account(s.Key())
+	if err == nil && found {
+		stored.Closed = cmp.Or(stored.Closed, s.Closed)
 		s.Account = stored
 	}
 	return err
@@ -267,7 +278,7 @@ func (s *settlement) sign(context.Context) (err error) {
 	if !s.key.Public().(ed25519.PublicKey).Equal(ed25519.PublicKey(s.Gateway)) {
 		return fmt.Errorf("the use names the key %x, and stays spent in full until the gateway runs with that", s.Gateway)
 	}
-	if _, s.Cost, err = s.store.Total(s.Key()); err != nil {
+	if s.Cost, err = s.sum(); err != nil {
 		return err
 	}
 	charge := &pb.Charge{Policy: s.Policy, Resource: s.Resource, Root: s.Root, Reservation: s.Reservation[:], Cost: s.Cost}
@@ -279,6 +290,27 @@ func (s *settlement) sign(context.Context) (err error) {
 	}
 	return err
 }
+
+func (s *settlement) sum() (cost uint64, err error) {
+	if s.activity.cost != nil {
+		return *s.activity.cost, nil
+	}
+	if s.Tab == nil {
+		_, cost, err = s.store.Total(s.Key())
+		return cost, err
+	}
+	calls, doubtful, err := loadJournal(s.store, s.Account)
+	for _, e := range calls {
+		cost += min(e.Cost, authz.MaxAmount-cost)
+	}
+	if doubtful {
+		s.log.Error("a tab's journal is damaged or missing, so the tab is charged in full")
+		cost = max(cost, s.Amount)
+	}
+	return cost, err
+}
+
+func (s *settlement) shelve(context.Context) error { return s.store.Shelve(s.Use) }
 
 func (s *settlement) send(ctx context.Context) (err error) {
 	if s.Verdict != "" {

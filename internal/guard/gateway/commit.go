@@ -3,32 +3,31 @@ package gateway
 import (
 	"errors"
 	"sync"
-
-	"go.etcd.io/bbolt"
 )
 
-// A committer puts the changes that come during one transaction into the next, so
+// A committer puts the changes that come during one write into the next, so
 // that they share its syncs. Unlike bbolt's Batch, it never waits for company.
-type committer struct {
-	db      *bbolt.DB
+type committer[T any] struct {
+	// apply makes changes durable.
+	apply   func([]T) error
 	writing sync.Mutex
 
 	mu   sync.Mutex
-	next *batch
+	next *batch[T]
 }
 
-type batch struct {
-	changes []func(*bbolt.Tx) error
+type batch[T any] struct {
+	changes []T
 	done    chan struct{}
 	err     error
 }
 
 // commit returns once a change is durable. It fails if any change in its batch does.
-func (c *committer) commit(change func(*bbolt.Tx) error) error {
+func (c *committer[T]) commit(change T) error {
 	c.mu.Lock()
 	first := c.next == nil
 	if first {
-		c.next = &batch{done: make(chan struct{})}
+		c.next = &batch[T]{done: make(chan struct{})}
 	}
 	b := c.next
 	b.changes = append(b.changes, change)
@@ -40,7 +39,7 @@ func (c *committer) commit(change func(*bbolt.Tx) error) error {
 	return b.err
 }
 
-func (c *committer) write(b *batch) {
+func (c *committer[T]) write(b *batch[T]) {
 	defer close(b.done)
 	c.writing.Lock()
 	defer c.writing.Unlock()
@@ -48,12 +47,5 @@ func (c *committer) write(b *batch) {
 	c.next = nil
 	c.mu.Unlock()
 	b.err = errors.New("the transaction was cut short") // stands if bbolt panics on a damaged file
-	b.err = c.db.Update(func(tx *bbolt.Tx) error {
-		for _, change := range b.changes {
-			if err := change(tx); err != nil {
-				return err
-			}
-		}
-		return nil
-	})
+	b.err = c.apply(b.changes)
 }

@@ -14,17 +14,28 @@ type Counts struct {
 	RefusedCharges         uint64
 	// Closing is how many uses are closed now, and await their charge's verdict.
 	Closing int
+	// Tabs were opened. OpenTabs take calls now, and TabAmount sums their amounts.
+	Tabs, TabAmount uint64
+	OpenTabs        int
 }
 
 type counter struct {
 	mu     sync.Mutex
 	counts Counts
+	// outcomes count what agents were told.
+	outcomes map[string]uint64
 }
 
 func (c *counter) add(change func(*Counts)) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	change(&c.counts)
+}
+
+func (c *counter) told(outcome string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.outcomes[outcome]++
 }
 
 // Counts returns the counts as they stand.

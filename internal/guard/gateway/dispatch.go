@@ -7,6 +7,7 @@ import (
 	"io"
 	"log/slog"
 	"net/http"
+	"strconv"
 	"time"
 
 	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
@@ -15,18 +16,18 @@ import (
 // An exchange is one request with a verified use.
 type exchange struct {
 	*Gateway
-	use *use
-	w   http.ResponseWriter
-	r   *http.Request
-	log *slog.Logger
+	use  *use
+	book book
+	w    http.ResponseWriter
+	r    *http.Request
+	log  *slog.Logger
 	// credential is the one that went upstream.
 	credential string
 	// endTurn lets copies of the request go on. Call it once the record is final.
 	endTurn func()
 
-	// metered is nil without a meter, and leave without an account.
+	// metered is nil without a meter.
 	metered *meteredCall
-	leave   func()
 }
 
 // dispatch records the use, and only then forwards the request. A crash at any
@@ -36,25 +37,25 @@ func (x *exchange) dispatch(body []byte) *problem {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(x.r.Context()), x.opts.Timeout)
 	defer cancel()
 	x.credential = x.upstream.credential.Get()
-	out, err := x.upstream.request(ctx, x.r, x.use.id, x.credential, body)
+	out, err := x.upstream.request(ctx, x.r, x.use.idempotencyKey(), x.credential, body)
 	if err != nil {
 		return refuse(http.StatusBadRequest, err)
 	}
 	if x.metered != nil {
 		x.metered.Prepare(out.Header)
 	}
-	if err := x.begin(); err != nil {
+	if err := x.book.begin(x.stamped(Record{})); err != nil {
 		return x.unsent("the gateway cannot record the use", err)
 	}
-	conn, err := x.upstream.dial(ctx)
-	if err != nil {
-		return x.unsent("the gateway cannot reach its upstream", err)
+	// A kept connection may be lost with the request on it. That costs a call that is
+	// charged its maximum, and any other its use.
+	res, sent, err := x.upstream.send(out, x.use.account != nil)
+	if !sent {
+		return x.unsent(unreachable, err)
 	}
-	defer func() { _ = conn.Close() }() // the upstream may have been first
 	if x.metered != nil {
 		x.counter.add(func(n *Counts) { n.Calls++ })
 	}
-	res, err := conn.RoundTrip(out)
 	if err != nil {
 		return unknown(x.brokeOff(ctx, "gave no answer"), err)
 	}
@@ -63,10 +64,14 @@ func (x *exchange) dispatch(body []byte) *problem {
 		return unknown(x.brokeOff(ctx, "switched protocols"), nil)
 	}
 	x.upstream.credential.answered(x.use.agent, x.credential, res.StatusCode)
+	var whole []byte
 	if x.metered != nil {
-		x.measure(res)
+		whole = x.measure(res)
 	}
-	if err := x.relay(ctx, res); err != nil {
+	x.counter.told(gatewayapi.Answered)
+	if len(whole) > 0 && int64(len(whole)) <= x.opts.MaxAnswerBytes {
+		x.hand(res, whole)
+	} else if err := x.relay(ctx, res); err != nil {
 		x.log.Error("the answer broke off", "reason", err.Error())
 		// Only a broken connection tells the agent that the body is not whole.
 		panic(http.ErrAbortHandler)
@@ -76,14 +81,6 @@ func (x *exchange) dispatch(body []byte) *problem {
 	}
 	x.log.Info(gatewayapi.Answered, "status", res.StatusCode)
 	return nil
-}
-
-func (x *exchange) begin() error {
-	r := x.stamped(Record{})
-	if x.use.account != nil {
-		return x.store.Begin(*x.use.account, x.use.key(), r)
-	}
-	return x.store.Put(x.use.key(), r)
 }
 
 func (x *exchange) stamped(r Record) Record {
@@ -96,12 +93,7 @@ func (x *exchange) stamped(r Record) Record {
 // unsent takes the record back, which is safe only because this request made it
 // and has sent nothing. If that fails too, a retry may be told "unknown".
 func (x *exchange) unsent(why string, cause error) *problem {
-	err := x.store.Forget(x.use.key())
-	if a := x.use.account; a != nil && err != nil {
-		// The record may stand, and must not be charged at its maximum.
-		x.charger.keep(*a, x.use.key(), Record{TimeMs: time.Now().UnixMilli(), Note: why})
-		x.charger.close(*a, why)
-	}
+	err := x.book.forget(why)
 	return unavailable(why+", and has sent nothing", errors.Join(cause, err))
 }
 
@@ -121,24 +113,45 @@ func (x *exchange) finish(r Record) {
 		x.settleCost()
 	}
 	err := x.record(r)
-	if a := x.use.account; a != nil {
-		if err != nil {
-			x.charger.keep(*a, x.use.key(), x.stamped(r))
-		}
-		x.charger.close(*a, "it has had its call")
-		x.leave()
-	}
+	x.book.end(x.stamped(r), err == nil)
 }
 
 // record can fail without harm: the first record stands, and reads as unknown.
 func (x *exchange) record(r Record) error {
-	err := x.store.Put(x.use.key(), x.stamped(r))
+	err := x.book.put(x.stamped(r))
 	if err != nil {
 		x.log.Error("could not record the answer", "reason", err.Error())
 	}
 	x.sweep()
 	x.endTurn()
 	return err
+}
+
+// hand stores an answer that has been read whole, and then gives it to the agent in one piece.
+func (x *exchange) hand(res *http.Response, body []byte) {
+	h := head{res.StatusCode, answerHeader(res, x.credential)}
+	stored := append(h.encode(), body...)
+	spool, err := x.book.newAnswer()
+	if err == nil {
+		defer x.closeSpool(spool)
+		if _, err = spool.Write(stored); err == nil {
+			err = spool.Keep()
+		}
+	}
+	if err != nil {
+		x.finish(Record{Status: res.StatusCode, Note: x.diskFailed(err)})
+	} else {
+		x.finish(Record{Status: res.StatusCode, Bytes: int64(len(stored))})
+	}
+	h.header.Set("Content-Length", strconv.Itoa(len(body)))
+	h.send(x.w, gatewayapi.Answered)
+	_, _ = agentWriter{x.w}.Write(body) // the agent can have it again
+}
+
+func (x *exchange) closeSpool(spool Spool) {
+	if err := spool.Close(); err != nil {
+		x.log.Error("could not close an answer", "reason", err.Error())
+	}
 }
 
 // relay writes the answer to disk at the upstream's pace, while the agent reads
@@ -150,15 +163,11 @@ func (x *exchange) relay(ctx context.Context, res *http.Response) error {
 	if res.Body != http.NoBody {
 		_ = http.NewResponseController(x.w).Flush() // the peer may be gone
 	}
-	spool, err := x.store.NewAnswer(x.use.id)
+	spool, err := x.book.newAnswer()
 	if err != nil {
 		return x.passOn(res, x.diskFailed(err), nil, nil)
 	}
-	defer func() {
-		if err := spool.Close(); err != nil {
-			x.log.Error("could not close an answer", "reason", err.Error())
-		}
-	}()
+	defer x.closeSpool(spool)
 	start, err := spool.Write(h.encode())
 	if err != nil {
 		return x.passOn(res, x.diskFailed(err), nil, nil)
@@ -191,9 +200,11 @@ func (x *exchange) relay(ctx context.Context, res *http.Response) error {
 	return t.wait()
 }
 
+const notStored = "the gateway could not store it"
+
 func (x *exchange) diskFailed(err error) string {
 	x.log.Error("could not store the answer", "reason", err.Error())
-	return "the gateway could not store it"
+	return notStored
 }
 
 // passOn gives the agent the rest of an answer that will not be kept, after

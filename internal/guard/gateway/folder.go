@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"go.etcd.io/bbolt"
@@ -16,15 +17,15 @@ import (
 	"github.com/fairbind/fairbind/client"
 )
 
-// A folder has plainFormat until a gateway with a meter opens it. A version that
-// knows only that format would not see the records of metered uses.
+// A folder has plainFormat until a gateway opens it that has a meter, or drops records.
+// A version that knows only that format would dispatch those uses again.
 const plainFormat, meteredFormat = 1, 2
 
 var (
 	usesBucket, metaBucket = []byte("uses"), []byte("meta")
 	// The keys of these three start with the use's time, so that new records lie together.
 	callsBucket, accountsBucket, unsettledBucket = []byte("calls"), []byte("accounts"), []byte("unsettled")
-	identityKey, prunedKey                       = []byte("identity"), []byte("pruned")
+	identityKey, prunedKey, droppedKey           = []byte("identity"), []byte("pruned"), []byte("dropped")
 )
 
 // An Identity is what a data folder belongs to.
@@ -60,8 +61,8 @@ func (k Key) account() []byte {
 	return append(binary.BigEndian.AppendUint64(nil, uint64(k.SinceMs)), k.Use[:]...)
 }
 
-// A Record says that a call may have gone upstream. It is kept for ever, or as long
-// as its use's Account.
+// A Record says that a call may have gone upstream. It is kept as long as its use's
+// Account, and without one for ever or for the limits' RecordAge.
 type Record struct {
 	// TimeMs is when the record was last written.
 	TimeMs int64 `json:"time_ms"`
@@ -73,12 +74,17 @@ type Record struct {
 	Note string `json:"note,omitzero"`
 	// Cost is that of a metered call: its maximum, until the answer has ended.
 	Cost uint64 `json:"cost,omitzero"`
+	// Height is that of a use without an Account. The first release did not write it.
+	Height int64 `json:"height,omitzero"`
 }
 
 // A Folder is the Store on disk. One process has it at a time.
 type Folder struct {
 	*shelf
-	*committer
+	committer[func(*bbolt.Tx) error]
+	db *bbolt.DB
+	// tabs is the folder of the journals whose tabs have no charge yet.
+	tabs     string
 	identity Identity
 }
 
@@ -95,7 +101,8 @@ func OpenFolder(dir string, opts Options) (*Folder, error) {
 	if err != nil {
 		return nil, fmt.Errorf("opening the records in %s: %w", dir, err)
 	}
-	f := &Folder{committer: &committer{db: db}}
+	f := &Folder{db: db, tabs: filepath.Join(dir, "tabs")}
+	f.apply = f.update
 	if err = f.identify(opts); err == nil {
 		f.shelf, err = openShelf(answers, opts.Limits)
 	}
@@ -103,6 +110,17 @@ func OpenFolder(dir string, opts Options) (*Folder, error) {
 		return nil, errors.Join(fmt.Errorf("%s: %w", dir, err), db.Close())
 	}
 	return f, nil
+}
+
+func (f *Folder) update(changes []func(*bbolt.Tx) error) error {
+	return f.db.Update(func(tx *bbolt.Tx) error {
+		for _, change := range changes {
+			if err := change(tx); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
 }
 
 func (f *Folder) identify(opts Options) error {
@@ -117,7 +135,7 @@ func (f *Folder) identify(opts Options) error {
 	case was.ID != opts.ID || was.Policy != opts.Policy || was.ChainID != opts.Chain.ChainID:
 		return fmt.Errorf("the folder belongs to gateway %q of policy %q on chain %q", was.ID, was.Policy, was.ChainID)
 	}
-	if opts.Meter != nil {
+	if opts.Meter != nil || opts.RecordAge > 0 {
 		f.identity.Format = meteredFormat
 	}
 	return f.commit(func(tx *bbolt.Tx) error {
@@ -188,6 +206,55 @@ func (f *Folder) Put(call Key, r Record) error {
 func (f *Folder) Forget(call Key) error {
 	bucket, key := call.place()
 	return f.commit(func(tx *bbolt.Tx) error { return tx.Bucket(bucket).Delete(key) })
+}
+
+// Dropped implements Store.
+func (f *Folder) Dropped() (throughHeight int64, err error) {
+	_, err = get(f.db, metaBucket, droppedKey, &throughHeight)
+	return throughHeight, err
+}
+
+// Drop implements Store. It looks at a few records at a time, as calls wait for its writes.
+func (f *Folder) Drop(beforeMs int64) error {
+	for from := []byte{}; from != nil; {
+		var old [][]byte
+		var height int64
+		err := f.db.View(func(tx *bbolt.Tx) error {
+			c := tx.Bucket(usesBucket).Cursor()
+			key, data := c.Seek(from)
+			for seen := 0; key != nil && len(old) < pruneAtOnce && seen < 64*pruneAtOnce; key, data = c.Next() {
+				var r Record
+				if err := json.Unmarshal(data, &r); err != nil {
+					return err
+				}
+				if seen++; r.Height > 0 && r.TimeMs < beforeMs {
+					old, height = append(old, slices.Clone(key)), max(height, r.Height)
+				}
+			}
+			from = slices.Clone(key)
+			return nil
+		})
+		if err == nil && len(old) > 0 {
+			err = f.commit(func(tx *bbolt.Tx) error { return drop(tx, old, height) })
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func drop(tx *bbolt.Tx, uses [][]byte, height int64) error {
+	for _, key := range uses {
+		if err := tx.Bucket(usesBucket).Delete(key); err != nil {
+			return err
+		}
+	}
+	var through int64
+	if _, err := getIn(tx, metaBucket, droppedKey, &through); err != nil {
+		return err
+	}
+	return put(tx, metaBucket, droppedKey, max(through, height))
 }
 
 // Close gives the folder up.

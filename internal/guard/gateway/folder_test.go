@@ -93,3 +93,27 @@ func TestCallsAddUpAndOnlyChargedAccountsArePruned(t *testing.T) {
 		t.Errorf("it is pruned through %d (%v), and %+v are unsettled", pruned, err, unsettled)
 	}
 }
+
+func TestOldRecordsAreDroppedOnlyBehindAMark(t *testing.T) {
+	t.Parallel()
+	f := openFolder(t, t.TempDir(), nil)
+	const old = 2*pruneAtOnce + 1
+	var writers sync.WaitGroup
+	// The first has no height, as the first release wrote it, and the last is young.
+	for i := range old + 2 {
+		writers.Go(func() {
+			if err := f.Put(Key{Use: client.ID{byte(i), byte(i >> 8)}}, Record{TimeMs: int64(i), Height: int64(i)}); err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	writers.Wait()
+	must(t, f.Drop(old+1))
+	g := &Gateway{store: f}
+	for i := range old + 3 {
+		_, found, p := (&single{Gateway: g, use: &use{id: client.ID{byte(i), byte(i >> 8)}, height: int64(i)}}).lookUp()
+		if dropped := i > 0 && i <= old; found != (i == 0 || i == old+1) || (p != nil) != dropped {
+			t.Fatalf("use %d: found %t, and %+v", i, found, p)
+		}
+	}
+}

@@ -38,6 +38,10 @@ type Store interface {
 	Record(call Key) (r Record, found bool, err error)
 	Put(call Key, r Record) error
 	Forget(call Key) error
+	// Drop drops the records, from before a time, of uses that have no Account. Dropped
+	// is the greatest height of any that was ever dropped.
+	Drop(beforeMs int64) error
+	Dropped() (throughHeight int64, err error)
 	Accounts
 	NewAnswer(use client.ID) (Spool, error)
 	OpenAnswer(use client.ID) (*os.File, error)
@@ -67,12 +71,13 @@ type Gateway struct {
 	self    *pb.Meter
 	charger *charger
 	watcher *watcher
+	tabs    tabs
 	counter counter
 
 	mu sync.Mutex
-	// turns has a channel for each use that a request is working on. Only that
-	// request touches the use's record.
-	turns map[client.ID]chan struct{}
+	// turns has a channel for each call that a request is working on. Only that
+	// request touches the call's record.
+	turns map[Key]chan struct{}
 }
 
 // New returns a gateway that honours the owners pinned in its store.
@@ -87,7 +92,8 @@ func New(opts Options, store Store) (*Gateway, error) {
 	}
 	g := &Gateway{
 		opts: opts, store: store,
-		slots: &slots{limits: opts.Limits, byAgent: map[string]int{}}, turns: map[client.ID]chan struct{}{},
+		slots: &slots{limits: opts.Limits, byAgent: map[string]int{}}, turns: map[Key]chan struct{}{},
+		tabs: tabs{byUse: map[Key]*tab{}}, counter: counter{outcomes: map[string]uint64{}},
 		terms: gatewayapi.Terms{
 			Format: gatewayapi.Format, Revision: gatewayapi.Revision, ID: self.ID, Instance: self.Instance, ChainID: self.ChainID, Policy: self.Policy,
 			Owners: self.Owners, MaxBodyBytes: opts.MaxBodyBytes, TimeoutMs: opts.Timeout.Milliseconds(),
@@ -133,7 +139,10 @@ func (g *Gateway) Run(ctx context.Context) {
 		defer g.charger.chain.Close()
 		parts.Go(func() { g.charger.run(ctx) })
 		parts.Go(func() { g.watcher.run(ctx) })
+		parts.Go(func() { g.watcher.followEpochs(ctx) })
+		parts.Go(func() { g.tabs.run(ctx) })
 	}
+	parts.Go(func() { g.upstream.run(ctx) })
 	defer parts.Wait()
 	tick := time.NewTicker(sweepEvery)
 	defer tick.Stop()
@@ -171,6 +180,18 @@ func unavailable(text string, cause error) *problem {
 	return &problem{http.StatusServiceUnavailable, gatewayapi.Unavailable, text, cause}
 }
 
+func unreadable(cause error) *problem {
+	return unavailable("the gateway cannot read its records", cause)
+}
+
+func copyInTheWay() *problem {
+	return unavailable("the request ended while an earlier copy of it was being served", nil)
+}
+
+func forgotten() *problem {
+	return &problem{status: http.StatusBadGateway, outcome: gatewayapi.Unknown, text: "outcome unknown: the use is closed, and the gateway keeps no records that old"}
+}
+
 func unknown(why string, cause error) *problem {
 	text := "outcome unknown: " + why + "; the request may have taken effect, and will not be sent again"
 	return &problem{http.StatusBadGateway, gatewayapi.Unknown, text, cause}
@@ -178,28 +199,50 @@ func unknown(why string, cause error) *problem {
 
 func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	r, p := g.belowBase(r)
-	if p != nil {
-		p.send(w, g.opts.Log)
-		return
-	}
-	if r.URL.Path == gatewayapi.TermsPath && r.Method == http.MethodGet {
+	var u *use
+	var x *exchange
+	switch {
+	case p != nil:
+	case r.URL.Path == gatewayapi.TermsPath && r.Method == http.MethodGet:
 		g.serveTerms(w, r)
-		return
+	case r.URL.Path == gatewayapi.TermsPath && r.Method == http.MethodPost && g.self != nil:
+		u, p = g.openTab(w, r)
+	case r.URL.Path == gatewayapi.TermsPath && r.Method == http.MethodDelete && g.self != nil:
+		p = g.closeTab(w, r)
+	case len(r.Header[gatewayapi.TabHeader]) > 0 && !hasReceipt(r):
+		x, p = g.onTab(w, r)
+	case !hasReceipt(r) && g.monitor().Answer(w, r):
+	default:
+		if u, p = g.verify(r); p == nil {
+			log := g.opts.Log.With("use", u.id.String(), "agent", u.agent, "amount", u.amount)
+			x = &exchange{Gateway: g, use: u, book: &single{Gateway: g, use: u}, w: w, r: r, log: log}
+		}
 	}
 	log := g.opts.Log
-	u, p := g.verify(r)
-	if p == nil {
-		log = log.With("use", u.id.String(), "agent", u.agent, "amount", u.amount)
-		p = g.serve(&exchange{Gateway: g, use: u, w: w, r: r, log: log})
+	if x != nil {
+		log, p = x.log, g.serve(x)
 	}
 	if p == nil {
 		return
 	}
 	if p.outcome == gatewayapi.Refused && u != nil && u.account != nil {
-		g.charger.turnDown(*u.account, "it was refused, and costs nothing: "+p.text)
+		g.turnDown(*u.account, "it was refused, and costs nothing: "+p.text)
 	}
+	g.counter.told(p.outcome)
 	p.send(w, log)
 }
+
+func hasReceipt(r *http.Request) bool { return r.Header.Get(gatewayapi.Prefix+"Fact") != "" }
+
+func (g *Gateway) turnDown(a Account, why string) {
+	if t := g.tabs.get(a.Key()); t != nil {
+		t.close(why)
+	} else {
+		g.charger.turnDown(a, why)
+	}
+}
+
+const unreachable = "the gateway cannot reach its upstream"
 
 func (g *Gateway) serveTerms(w http.ResponseWriter, r *http.Request) {
 	query := r.URL.Query()
@@ -212,7 +255,7 @@ func (g *Gateway) serveTerms(w http.ResponseWriter, r *http.Request) {
 	}
 	terms.Unavailable = cmp.Or(g.slots.full(agent), g.upstream.credential.doomed(agent))
 	if terms.Unavailable == "" && !g.upstream.reachable(r.Context(), g.opts.Log) {
-		terms.Unavailable = "the gateway cannot reach its upstream"
+		terms.Unavailable = unreachable
 	}
 	writeJSON(w, http.StatusOK, terms)
 }
@@ -233,22 +276,22 @@ func (g *Gateway) termsFor(request string) gatewayapi.Terms {
 	return terms
 }
 
-func writeJSON[T gatewayapi.Terms | gatewayapi.Problem](w http.ResponseWriter, status int, value T) {
+func writeJSON[T gatewayapi.Terms | gatewayapi.Problem | gatewayapi.Opened](w http.ResponseWriter, status int, value T) {
 	w.Header().Set("Content-Type", "application/json")
 	w.Header().Set("Cache-Control", "no-store")
 	w.WriteHeader(status)
 	_ = json.NewEncoder(agentWriter{w}).Encode(value) // the peer may be gone
 }
 
-// takeTurn waits until no other request works on a use. It returns nil if the
+// takeTurn waits until no other request works on a call. It returns nil if the
 // context ends first. The function that it returns may be called again.
-func (g *Gateway) takeTurn(ctx context.Context, use client.ID) (done func()) {
+func (g *Gateway) takeTurn(ctx context.Context, call Key) (done func()) {
 	mine := make(chan struct{})
 	for {
 		g.mu.Lock()
-		other, taken := g.turns[use]
+		other, taken := g.turns[call]
 		if !taken {
-			g.turns[use] = mine
+			g.turns[call] = mine
 		}
 		g.mu.Unlock()
 		if !taken {
@@ -263,7 +306,7 @@ func (g *Gateway) takeTurn(ctx context.Context, use client.ID) (done func()) {
 	return sync.OnceFunc(func() {
 		g.mu.Lock()
 		defer g.mu.Unlock()
-		delete(g.turns, use)
+		delete(g.turns, call)
 		close(mine)
 	})
 }
@@ -272,16 +315,16 @@ func (g *Gateway) takeTurn(ctx context.Context, use client.ID) (done func()) {
 // gateway's memory however often it is sent. A use that is on record or short of
 // the cost takes no slot: an agent may have any number of those.
 func (g *Gateway) serve(x *exchange) *problem {
-	endTurn := g.takeTurn(x.r.Context(), x.use.id)
+	endTurn := g.takeTurn(x.r.Context(), x.use.key())
 	if endTurn == nil {
-		return unavailable("the request ended while an earlier copy of it was being served", nil)
+		return copyInTheWay()
 	}
 	defer endTurn()
 	x.endTurn = endTurn
 
-	record, found, err := g.store.Record(x.use.key())
-	if err != nil {
-		return unavailable("the gateway cannot read its records", err)
+	record, found, p := x.book.lookUp()
+	if p != nil {
+		return p
 	}
 	if found {
 		endTurn()
@@ -290,19 +333,10 @@ func (g *Gateway) serve(x *exchange) *problem {
 		}
 		return x.replay(record)
 	}
-	switch {
-	case x.use.account != nil:
-		var p *problem
-		if x.leave, p = g.charger.enter(*x.use.account); p != nil {
-			return p
-		}
-		defer x.leave()
-	case g.self == nil:
-		// A cost that has risen since does not withhold a stored answer.
-		if err := g.termsFor(x.use.request).CheckAmount(x.use.amount); err != nil {
-			return refuse(http.StatusPaymentRequired, err)
-		}
+	if p := x.book.enter(); p != nil {
+		return p
 	}
+	defer x.book.leave()
 	if refusal := g.slots.take(x.use.agent); refusal != "" {
 		return unavailable(refusal, nil)
 	}

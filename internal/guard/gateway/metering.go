@@ -54,9 +54,13 @@ func (g *Gateway) startMetering() error {
 	return nil
 }
 
-// Settle waits until each closed use has its verdict, or the context ends. Run must
-// be running. It logs the counts, and returns how many are left for the next start.
+// Settle closes the tabs, and waits until each closed use has its verdict, or the
+// context ends. Run must be running. It logs the counts, and returns how many are
+// left for the next start.
 func (g *Gateway) Settle(ctx context.Context) int {
+	for _, t := range g.tabs.all() {
+		t.close("the gateway is stopping")
+	}
 	tick := time.NewTicker(firstRetry)
 	defer tick.Stop()
 	for g.Counts().Closing > 0 && ctx.Err() == nil {
@@ -71,10 +75,14 @@ func (g *Gateway) Settle(ctx context.Context) int {
 
 // prune keeps a record for as long as its answer may be asked for.
 func (g *Gateway) prune() {
-	if g.self == nil {
-		return
+	var err error
+	if g.opts.RecordAge > 0 {
+		err = g.store.Drop(time.Now().Add(-g.opts.RecordAge).UnixMilli())
 	}
-	if err := g.store.Prune(time.Now().Add(-g.opts.UseAge).Add(-g.opts.AnswerAge).UnixMilli()); err != nil {
+	if g.self != nil {
+		err = errors.Join(err, g.store.Prune(time.Now().Add(-g.opts.UseAge).Add(-g.opts.AnswerAge).UnixMilli()))
+	}
+	if err != nil {
 		g.opts.Log.Error("could not drop old records", "reason", err.Error())
 	}
 }
@@ -113,6 +121,9 @@ func (g *Gateway) quote(terms *gatewayapi.Terms, request, model string) {
 	if api := g.opts.Meter.API(); api != nil {
 		m.API = api.Name
 	}
+	if g.opts.MaxTab > 0 {
+		m.Tabs = &gatewayapi.Tabs{MaxAmount: g.opts.MaxTab, MaxAgeMs: min(g.opts.TabAge, g.opts.UseAge).Milliseconds(), IdleMs: g.opts.TabIdle.Milliseconds()}
+	}
 	body, _ := json.Marshal(map[string]string{"model": model}) // any string encodes
 	switch call, err := g.price(request, nil, body); {
 	case err != nil:
@@ -138,36 +149,39 @@ func (x *exchange) dispatchMetered(body []byte) *problem {
 	if err != nil {
 		return refuse(http.StatusBadRequest, err)
 	}
-	// A one-shot use has no account, and pays for one call at any time and any cost.
-	switch a := x.use.account; {
-	case a == nil:
-	case a.Amount < call.Maximum:
-		return refuse(http.StatusPaymentRequired, fmt.Errorf("the request may cost %d, and the amount is %d", call.Maximum, a.Amount))
-	case x.tooOld(*a):
-		return closedUse(x.ageLimit())
+	if p := x.book.cover(call.Maximum); p != nil {
+		return p
 	}
 	x.metered = &meteredCall{Call: call, cost: call.Maximum}
 	return x.dispatch(call.Body)
 }
 
 // measure puts the meter on an answer, and tells the agent the cost now if that
-// delays nothing that it could use.
-func (x *exchange) measure(res *http.Response) {
+// delays nothing that it could use. It returns the body if it has read all of it.
+func (x *exchange) measure(res *http.Response) (whole []byte) {
 	raw, sized := res.Body, res.ContentLength >= 0
 	x.metered.answer = x.metered.Watch(res)
 	kind, _, _ := mime.ParseMediaType(res.Header.Get("Content-Type")) // any other is no JSON
 	// Other APIs may stream one object after another.
 	single := kind == "application/json" && (sized || x.opts.Meter.API() != nil)
-	if x.use.account != nil && (res.Body == raw || (single && readAhead(res))) {
+	if x.use.account == nil {
+		return nil
+	}
+	unread := res.Body == raw
+	if !unread && single {
+		whole = readAhead(res)
+	}
+	if unread || whole != nil {
 		x.w.Header().Set(gatewayapi.CostHeader, costText(x.metered.answer.Charge().Cost))
 	}
+	return whole
 }
 
 func costText(cost uint64) string { return strconv.FormatUint(min(cost, authz.MaxAmount), 10) }
 
-// readAhead reports whether it has read a whole body, and leaves all of it to be read
+// readAhead returns a body if it has read all of it, and leaves it to be read
 // again. It stops at once if that is no JSON object, as Gemini's streamed array is not.
-func readAhead(res *http.Response) bool {
+func readAhead(res *http.Response) []byte {
 	var read bytes.Buffer
 	_, err := io.CopyN(&read, res.Body, 1)
 	if read.String() == "{" {
@@ -178,7 +192,10 @@ func readAhead(res *http.Response) bool {
 		io.Reader
 		io.Closer
 	}{io.MultiReader(&read, res.Body), res.Body}
-	return errors.Is(err, io.EOF)
+	if !errors.Is(err, io.EOF) {
+		return nil
+	}
+	return read.Bytes()
 }
 
 // settleCost takes the meter's last word.

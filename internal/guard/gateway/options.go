@@ -45,7 +45,9 @@ type Options struct {
 	Meter *meter.Meter
 	Key   ed25519.PrivateKey
 	Limits
-	Log *slog.Logger
+	// PublicMetrics serves /metrics beyond this machine.
+	PublicMetrics bool
+	Log           *slog.Logger
 }
 
 // Limits bound what a gateway takes and keeps.
@@ -61,6 +63,12 @@ type Limits struct {
 	AnswerAge                      time.Duration
 	// UseAge is how old a use that is to be charged may be at its dispatch.
 	UseAge time.Duration
+	// MaxTab bounds a tab's amount, and 0 opens none. TabAge is how old a tab may be at a
+	// dispatch, within UseAge, and TabIdle how long it may go without a call.
+	MaxTab          uint64
+	TabAge, TabIdle time.Duration
+	// RecordAge, if set, is how long the record of a use that is not charged is kept.
+	RecordAge time.Duration
 }
 
 // DefaultLimits suit a JSON API that may think for a while.
@@ -68,6 +76,7 @@ func DefaultLimits() Limits {
 	return Limits{
 		MaxBodyBytes: 4 << 20, MaxInFlight: 256, MaxPerAgent: 64, Timeout: 5 * time.Minute,
 		MaxAnswerBytes: 16 << 20, MaxStoredBytes: 1 << 30, AnswerAge: 24 * time.Hour, UseAge: 2 * time.Minute,
+		MaxTab: 1_000_000, TabAge: 30 * time.Second, TabIdle: 3 * time.Second,
 	}
 }
 
@@ -98,6 +107,12 @@ func (o Options) Validate() error {
 		return errors.New("a gateway with a meter needs a key to sign its charges")
 	case o.Meter != nil && (o.UseAge < time.Second || o.UseAge > time.Hour):
 		return errors.New("the limit on a use's age is not between 1s and 1h")
+	case o.Meter != nil && o.MaxTab > 0 && (o.TabAge < time.Second || o.TabAge > time.Hour):
+		return errors.New("the limit on a tab's age is not between 1s and 1h")
+	case o.MaxTab > authz.MaxAmount/maxTabs:
+		return fmt.Errorf("the limit on a tab is over %d", uint64(authz.MaxAmount/maxTabs))
+	case o.RecordAge != 0 && o.RecordAge < max(o.AnswerAge, o.Timeout):
+		return errors.New("the time to keep records is shorter than that for answers, or than the upstream's timeout")
 	case !authz.ValidPolicyName(o.ID):
 		return fmt.Errorf("the id %.80q is not 1 to 64 of a-z0-9._-, starting with a letter or digit", o.ID)
 	case !authz.ValidPolicyName(o.Policy):

@@ -12,8 +12,9 @@ import (
 	"github.com/fairbind/fairbind/client"
 )
 
-// A shelf keeps answers, a file each. Only a Record says that a file is whole,
-// so losing any of them, or leaving half of one, is safe.
+// A shelf keeps answers: a file for each single call, and one for each tab.
+// Only a Record says that an answer is whole, so losing a file, or leaving half
+// of one, is safe.
 type shelf struct {
 	dir    string
 	limits Limits
@@ -101,10 +102,7 @@ func (s *spool) Keep() error {
 	if err = errors.Join(err, s.Sync()); err != nil {
 		return err
 	}
-	// Not every file system syncs folders, and a lost name only loses the answer.
-	if dir, err := os.Open(s.shelf.dir); err == nil {
-		_, _ = dir.Sync(), dir.Close()
-	}
+	syncFolder(s.shelf.dir)
 	s.shelf.add(info)
 	s.kept = true
 	return nil
@@ -115,4 +113,55 @@ func (s *spool) Close() error {
 		return s.File.Close()
 	}
 	return errors.Join(s.File.Close(), os.Remove(s.Name()))
+}
+
+// syncFolder may fail, as not every file system syncs folders. A lost name loses an
+// answer, or has a tab charged in full.
+func syncFolder(path string) {
+	if dir, err := os.Open(path); err == nil {
+		_, _ = dir.Sync(), dir.Close()
+	}
+}
+
+// NewJournal implements Store. It keeps what is there, which is empty: a tab that may
+// have had a call is on record, and is never opened again.
+func (f *Folder) NewJournal(tab client.ID) (JournalFile, error) {
+	if err := os.Mkdir(f.tabs, 0o700); err == nil {
+		syncFolder(filepath.Dir(f.tabs))
+	} else if !errors.Is(err, fs.ErrExist) {
+		return nil, err
+	}
+	file, err := os.OpenFile(filepath.Join(f.tabs, tab.String()), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	syncFolder(f.tabs)
+	return file, nil
+}
+
+// OpenJournal implements Store. In this order, it finds one that is being shelved.
+func (f *Folder) OpenJournal(tab client.ID) (*os.File, error) {
+	file, err := os.Open(filepath.Join(f.tabs, tab.String()))
+	if errors.Is(err, fs.ErrNotExist) {
+		return f.OpenAnswer(tab)
+	}
+	return file, err
+}
+
+// Shelve implements Store.
+func (f *Folder) Shelve(tab client.ID) error {
+	path := filepath.Join(f.tabs, tab.String())
+	info, err := os.Stat(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	if err == nil {
+		err = os.Rename(path, filepath.Join(f.dir, tab.String()))
+	}
+	if err != nil {
+		return err
+	}
+	syncFolder(f.tabs)
+	f.add(info)
+	return nil
 }

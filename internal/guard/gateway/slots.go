@@ -48,3 +48,9 @@ func (s *slots) free(agent string) {
 		delete(s.byAgent, agent)
 	}
 }
+
+func (s *slots) taken() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.total
+}

@@ -4,18 +4,21 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"crypto/tls"
+	"io"
 	"log/slog"
 	"net"
 	"net/http"
+	"net/http/httptrace"
 	"net/url"
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/net/http/httpguts"
 
-	"github.com/fairbind/fairbind/client"
 	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 )
 
@@ -53,6 +56,8 @@ type upstream struct {
 	transport  *http.Transport
 	headers    []string
 	credential *credential
+	idle       pool
+	dials      atomic.Uint64
 
 	probing  sync.Mutex
 	probedAt time.Time
@@ -72,7 +77,11 @@ func newUpstream(opts Options) (*upstream, error) {
 	protocols.SetHTTP1(true)
 	return &upstream{
 		base: base, headers: slices.Concat(usualHeaders, opts.PassHeaders), credential: credential,
-		transport: &http.Transport{Protocols: protocols, DisableCompression: true, MaxResponseHeaderBytes: maxHeadBytes, DialContext: dialListening},
+		transport: &http.Transport{
+			Protocols: protocols, DisableCompression: true, MaxResponseHeaderBytes: maxHeadBytes, DialContext: dialListening,
+			// A new connection resumes a session. Go sends no early data, which could be replayed.
+			TLSClientConfig: &tls.Config{ClientSessionCache: tls.NewLRUClientSessionCache(1)},
+		},
 	}, nil
 }
 
@@ -94,7 +103,7 @@ func dialListening(ctx context.Context, network, address string) (net.Conn, erro
 	return listeningConn{conn}, nil
 }
 
-// dial returns a connection for one request. Transport.RoundTrip must never be
+// dial returns a new connection. Transport.RoundTrip must never be
 // used in its place: when a reused connection breaks, that silently sends any
 // request with an Idempotency-Key again.
 func (u *upstream) dial(ctx context.Context) (*http.ClientConn, error) {
@@ -105,6 +114,85 @@ func (u *upstream) dial(ctx context.Context) (*http.ClientConn, error) {
 		port = "443"
 	}
 	return u.transport.NewClientConn(ctx, u.base.Scheme, net.JoinHostPort(u.base.Hostname(), cmp.Or(u.base.Port(), port)))
+}
+
+// send puts a request on the wire at most once, and reports whether any of it may have
+// left. With share, it takes a kept connection if there is one, and keeps its own.
+func (u *upstream) send(out *http.Request, share bool) (res *http.Response, sent bool, err error) {
+	var conn *http.ClientConn
+	if out.Close = !share; share {
+		conn = u.idle.take()
+	}
+	if conn != nil {
+		var begun atomic.Bool
+		trace := &httptrace.ClientTrace{WroteHeaderField: func(string, []string) { begun.Store(true) }}
+		res, err = u.exchange(conn, out.WithContext(httptrace.WithClientTrace(out.Context(), trace)))
+		// If the connection was closed before the first header, no request can have left on it.
+		return res, err == nil || begun.Load(), err
+	}
+	if conn, err = u.dial(out.Context()); err != nil {
+		return nil, false, err
+	}
+	u.dials.Add(1)
+	res, err = u.exchange(conn, out)
+	return res, true, err
+}
+
+// exchange has closed the connection if it fails.
+func (u *upstream) exchange(conn *http.ClientConn, out *http.Request) (*http.Response, error) {
+	res, err := conn.RoundTrip(out)
+	if err != nil {
+		_ = conn.Close() // the upstream may have been first
+		return nil, err
+	}
+	done := sync.OnceFunc(func() {
+		// An error may have come before the whole request, and the hanging up be on its way.
+		if !out.Close && res.StatusCode < http.StatusBadRequest && conn.Available() > 0 {
+			u.idle.put(conn)
+		} else {
+			_ = conn.Close() // likewise
+		}
+	})
+	if res.Body == http.NoBody {
+		done()
+	} else {
+		res.Body = &answerBody{res.Body, done}
+	}
+	return res, nil
+}
+
+// An answerBody gives its connection up at its end, however slow the agent is.
+type answerBody struct {
+	io.ReadCloser
+	done func()
+}
+
+func (b *answerBody) Read(p []byte) (int, error) {
+	n, err := b.ReadCloser.Read(p)
+	if err != nil {
+		b.done()
+	}
+	return n, err
+}
+
+func (b *answerBody) Close() error {
+	b.done()
+	return b.ReadCloser.Close()
+}
+
+// run closes kept connections as they grow old, and all of them when the context ends.
+func (u *upstream) run(ctx context.Context) {
+	defer u.idle.drop(0)
+	tick := time.NewTicker(keptFor)
+	defer tick.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-tick.C:
+			u.idle.drop(keptFor)
+		}
+	}
 }
 
 // reachable tries a connection, and sends nothing. Anyone may ask, so the result
@@ -124,7 +212,7 @@ func (u *upstream) reachable(ctx context.Context, log *slog.Logger) bool {
 	return u.probeErr == nil
 }
 
-func (u *upstream) request(ctx context.Context, in *http.Request, use client.ID, credential string, body []byte) (*http.Request, error) {
+func (u *upstream) request(ctx context.Context, in *http.Request, idempotencyKey, credential string, body []byte) (*http.Request, error) {
 	out, err := http.NewRequestWithContext(ctx, in.Method, u.base.String(), bytes.NewReader(body))
 	if err != nil {
 		return nil, err
@@ -132,13 +220,13 @@ func (u *upstream) request(ctx context.Context, in *http.Request, use client.ID,
 	out.URL.Path = strings.TrimSuffix(u.base.Path, "/") + cmp.Or(in.URL.Path, "/")
 	out.URL.RawPath = strings.TrimSuffix(u.base.EscapedPath(), "/") + cmp.Or(in.URL.EscapedPath(), "/")
 	out.URL.RawQuery, out.URL.ForceQuery = in.URL.RawQuery, in.URL.ForceQuery
-	out.GetBody, out.Close = nil, true
+	out.GetBody = nil
 	for _, name := range u.headers {
 		if value := gatewayapi.HeaderValue(in.Header, name); value != "" {
 			out.Header.Set(name, value)
 		}
 	}
-	out.Header.Set(gatewayapi.IdempotencyKey, use.String())
+	out.Header.Set(gatewayapi.IdempotencyKey, idempotencyKey)
 	if credential != "" {
 		out.Header.Set(u.credential.header, credential)
 	}

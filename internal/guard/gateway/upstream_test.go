@@ -7,8 +7,6 @@ import (
 	"net/http/httptest"
 	"strings"
 	"testing"
-
-	"github.com/fairbind/fairbind/client"
 )
 
 func TestAnAnswerBeforeTheWholeBodyIsKept(t *testing.T) {
@@ -30,17 +28,12 @@ func TestAnAnswerBeforeTheWholeBodyIsKept(t *testing.T) {
 		t.Fatal(err)
 	}
 	body := make([]byte, 4<<20)
-	attempt := func() (string, error) {
-		out, err := u.request(t.Context(), httptest.NewRequest(http.MethodPost, "/", nil), client.ID{}, "", body)
+	attempt := func(share bool) (string, error) {
+		out, err := u.request(t.Context(), httptest.NewRequest(http.MethodPost, "/", nil), "key", "", body)
 		if err != nil {
 			return "", err
 		}
-		conn, err := u.dial(t.Context())
-		if err != nil {
-			return "", err
-		}
-		defer func() { _ = conn.Close() }() // the upstream was first
-		res, err := conn.RoundTrip(out)
+		res, _, err := u.send(out, share)
 		if err != nil {
 			return "", err
 		}
@@ -49,7 +42,7 @@ func TestAnAnswerBeforeTheWholeBodyIsKept(t *testing.T) {
 		return res.Status + " " + string(text), err
 	}
 	for i := range 200 {
-		if got, err := attempt(); err != nil || got != "413 Too Large long" {
+		if got, err := attempt(i%2 == 0); err != nil || got != "413 Too Large long" {
 			t.Fatalf("attempt %d gives %q, %v", i, got, err)
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"strconv"
 	"time"
 
 	"github.com/fairbind/fairbind/authz"
@@ -27,7 +28,11 @@ const maxFactBytes = 2048
 // A use has been proved, and is presented by its agent for a request that its
 // action allows. Its binding is checked once the body has been read.
 type use struct {
-	id            client.ID
+	id client.ID
+	// call is its number on a tab, or 0. Such a use has no amount, height, action or owner.
+	call          uint64
+	height        int64
+	action, owner string
 	agent         string
 	amount        uint64
 	request       string
@@ -38,9 +43,17 @@ type use struct {
 
 func (u *use) key() Key {
 	if u.account != nil {
-		return u.account.Key()
+		return Key{u.id, u.account.SinceMs, u.call}
 	}
 	return Key{Use: u.id}
+}
+
+// idempotencyKey is the same for every copy of a call, and for no other call.
+func (u *use) idempotencyKey() string {
+	if u.call == 0 {
+		return u.id.String()
+	}
+	return u.id.String() + "-" + strconv.FormatUint(u.call, 10)
 }
 
 // verify judges all but the body. It returns the use also with a problem, once that
@@ -50,6 +63,19 @@ func (g *Gateway) verify(r *http.Request) (*use, *problem) {
 	if err != nil {
 		return nil, refuse(http.StatusBadRequest, err)
 	}
+	u, p := g.verifyPass(r)
+	if p != nil {
+		return u, p
+	}
+	u.request = request
+	if err := gatewayapi.CheckAction(u.action, request); err != nil {
+		return u, refuse(http.StatusForbidden, err)
+	}
+	return u, nil
+}
+
+// verifyPass is the part of verify that holds for any request.
+func (g *Gateway) verifyPass(r *http.Request) (*use, *problem) {
 	pass, err := gatewayapi.ReadPass(r.Header)
 	if err != nil {
 		return nil, refuse(http.StatusForbidden, err)
@@ -69,11 +95,14 @@ func (g *Gateway) verify(r *http.Request) (*use, *problem) {
 		return nil, refuse(http.StatusForbidden, err)
 	}
 	s := fact.GetSettlement()
-	u := &use{client.ID(fact.Tx), hex.EncodeToString(s.Holder.Agent), s.Amount, request, pass.ActionSalt, s.Binding, accountOf(fact)}
+	u := &use{
+		id: client.ID(fact.Tx), height: fact.Height, agent: hex.EncodeToString(s.Holder.Agent), amount: s.Amount,
+		action: string(pass.Action), owner: hex.EncodeToString(s.Owner), salt: pass.ActionSalt, binding: s.Binding, account: accountOf(fact),
+	}
 	if p := g.checkMeter(u, s); p != nil {
 		return nil, p
 	}
-	if err := g.entitled(s, pass, request); err != nil {
+	if err := g.entitled(s, pass); err != nil {
 		return u, refuse(http.StatusForbidden, err)
 	}
 	return u, nil
@@ -126,24 +155,21 @@ func (g *Gateway) checkMeter(u *use, s *pb.Settlement) *problem {
 	}
 	switch _, found, err := g.store.Record(u.key()); {
 	case err != nil:
-		return unavailable("the gateway cannot read its records", err)
+		return unreadable(err)
 	case found:
 		return unknown("the gateway has changed its meter since it took this use", nil)
 	}
 	return refuse(http.StatusForbidden, foreign)
 }
 
-func (g *Gateway) entitled(s *pb.Settlement, pass *gatewayapi.Pass, request string) error {
+func (g *Gateway) entitled(s *pb.Settlement, pass *gatewayapi.Pass) error {
 	switch {
 	case s.Holder.Policy != g.terms.Policy:
 		return fmt.Errorf("the use is under policy %q, and this gateway guards %q", s.Holder.Policy, g.terms.Policy)
 	case !bytes.Equal(witness.ActionID(pass.ActionSalt, string(pass.Action)), s.Holder.Action):
 		return errors.New("the action's text and salt are not those of the use")
 	}
-	if err := g.terms.CheckOwner(hex.EncodeToString(s.Owner)); err != nil {
-		return err
-	}
-	return gatewayapi.CheckAction(string(pass.Action), request)
+	return g.terms.CheckOwner(hex.EncodeToString(s.Owner))
 }
 
 // readBody copies the body, and fails unless the use is bound to this very request.
@@ -151,7 +177,7 @@ func (x *exchange) readBody(to io.Writer) *problem {
 	// The wait for the turn may have used up the server's deadline.
 	_ = http.NewResponseController(x.w).SetReadDeadline(time.Now().Add(agentPatience)) // the read fails if this does
 	sum := sha256.New()
-	_, err := io.Copy(io.MultiWriter(sum, to), http.MaxBytesReader(x.w, x.r.Body, x.opts.MaxBodyBytes))
+	_, err := io.Copy(to, io.TeeReader(http.MaxBytesReader(x.w, x.r.Body, x.opts.MaxBodyBytes), sum))
 	if _, over := errors.AsType[*http.MaxBytesError](err); over {
 		return refuse(http.StatusRequestEntityTooLarge, fmt.Errorf("the body is over the limit of %d bytes", x.opts.MaxBodyBytes))
 	}

@@ -20,6 +20,8 @@ import (
 // watchEvery is how often the chain is asked, unless uses age so fast that it is sooner.
 const watchEvery = 10 * time.Second
 
+const epochEvery = time.Second
+
 // A watcher finds on the chain what no request tells a gateway: the uses that name
 // it and never came, and whether the policy lists its key.
 type watcher struct {
@@ -45,6 +47,26 @@ func (w *watcher) run(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		case <-tick.C:
+		}
+	}
+}
+
+// followEpochs asks often while a tab is open, since a new epoch closes it.
+func (w *watcher) followEpochs(ctx context.Context) {
+	tick := time.NewTicker(epochEvery)
+	defer tick.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-tick.C:
+		}
+		if w.Counts().OpenTabs == 0 {
+			continue
+		}
+		// run reports nodes that do not answer, and a tab's age then bounds it.
+		if _, r, err := w.charger.chain.Epoch(ctx, w.terms.Policy); err == nil {
+			w.tabs.epochHeight.Store(max(w.tabs.epochHeight.Load(), r.Height))
 		}
 	}
 }
