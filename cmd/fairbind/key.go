@@ -38,6 +38,7 @@ func (c *cli) keyCommand() *cobra.Command {
 	return parent("key", "Make and show keys",
 		one("new NAME", "Make a key, and print its public part", keyring.New),
 		one("show NAME", "Print a key's public part", keyring.Load),
+		c.apiKeyCommand(),
 		&cobra.Command{Use: "list", Short: "List the keys", Args: takes(), RunE: c.action(c.listKeys)},
 	)
 }

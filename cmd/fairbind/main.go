@@ -47,7 +47,7 @@ Exit codes: 0 done, 1 failure, 2 bad usage or input, 3 refused, 4 outcome unknow
 		{"Try it:", []*cobra.Command{c.demoCommand(), c.testnetCommand(), c.standInCommand()}},
 		{"Agents:", []*cobra.Command{
 			c.keyCommand(), c.fetchCommand(), c.reserveCommand(), c.useCommand(), c.releaseCommand(), c.claimCommand(),
-			c.callCommand(), c.submitCommand(), c.statusCommand(), c.mcpCommand(),
+			c.callCommand(), c.submitCommand(), c.statusCommand(), c.proxyCommand(), c.mcpCommand(),
 		}},
 		{"Policy owners:", []*cobra.Command{c.policyCommand(), c.authorityCommand(), c.gatewayCommand()}},
 		{"Checking:", []*cobra.Command{c.verifyCommand(), c.explainCommand(), c.auditCommand(), c.orderCommand(), c.benchCommand()}},
