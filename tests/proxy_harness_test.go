@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -97,11 +98,17 @@ type proxied struct {
 
 func newProxied(t *testing.T, meter string) *proxied {
 	t.Helper()
-	p := &proxied{api: newSteered(t), guarded: newMetered(t, `resources:
+	return proxiedWith(t, meter, `resources:
   team: {capacity: 10000000}
   alice: {capacity: 1000000, within: team, allow: [{agents: [alice], action: POST /v1/*}, {agents: [alice], action: POST /v1beta/*}]}
   bob: {capacity: 8000, per: month, within: team, allow: [{agents: [bob], action: POST /v1/*}]}
-`, "alice", "bob")}
+`)
+}
+
+// proxiedWith needs a budget named bob, within one that all calls count against.
+func proxiedWith(t *testing.T, meter, resources string) *proxied {
+	t.Helper()
+	p := &proxied{api: newSteered(t), guarded: newMetered(t, resources, "alice", "bob")}
 	p.authority = p.serve(t, nil, "authority", "ops.yaml", "--key", "owner").url
 	p.gateway = p.serve(t, []string{"FAIRBIND_UPSTREAM_CREDENTIAL=" + mockKey},
 		"gateway", "--id", "gw1", "--policy", p.policy, "--upstream", p.api.url, "--key", "llm", "--meter", meter)
@@ -113,8 +120,7 @@ func newProxied(t *testing.T, meter string) *proxied {
 func (p *proxied) start(t *testing.T, flags ...string) {
 	t.Helper()
 	p.running = p.serve(t, nil, append([]string{"proxy", "--json", "--key", "alice", "--key", "bob", "--authority", p.authority, "--policy", p.policy, "--gateway", p.gateway.url}, flags...)...)
-	printed := p.running.printed()
-	line, _, _ := strings.Cut(printed[strings.Index(printed, `{"status":"ready"`):], "\n")
+	line := regexp.MustCompile(`(?m)^\{"status":"ready".*`).FindString(p.running.printed())
 	p.agents = decode[struct{ Agents map[string]proxy.Access }](t, line).Agents
 }
 

@@ -120,5 +120,16 @@ func TestProxyRefuses(t *testing.T) {
 	if h := p.chat(t, 503, 0, body).header; h.Get("X-Should-Retry") != "true" || p.send(t, http.MethodGet, p.running.url+"/healthz", "").status != http.StatusServiceUnavailable {
 		t.Fatalf("without its gateway, the proxy is healthy or says %v", h)
 	}
-	expect(t, 2, p.home, "proxy", "--key", "alice", "--authority", p.authority, "--policy", p.policy, "--gateway", p.gateway.url, "--listen", ":0")
+}
+
+func TestProxyPrintsWhatToPaste(t *testing.T) {
+	t.Parallel()
+	p := newProxied(t, "anthropic")
+	args := []string{"proxy", "--key", "bob", "--authority", p.authority, "--policy", p.policy, "--gateway", p.gateway.url}
+	second := p.serve(t, nil, args...)
+	if want := "# bob\nexport ANTHROPIC_BASE_URL='" + second.url + "' ANTHROPIC_API_KEY=" + p.agents["bob"].APIKey + "\nready"; !strings.HasPrefix(second.printed(), want) {
+		t.Fatalf("the proxy prints %q, want %q", second.printed(), want)
+	}
+	expect(t, 2, p.home, append(args, "--listen", ":0")...)
+	expect(t, 2, p.home, append(args, "--listen", "127.0.0.1:0", "--policy", "another")...)
 }

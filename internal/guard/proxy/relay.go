@@ -41,7 +41,7 @@ func (x *exchange) relay(res *http.Response) *refusal {
 		more, end = res.Body.Read(space[n:])
 		n += more
 	}
-	if end != nil && end != io.EOF { //nolint:errorlint // a wrapped EOF is a failure
+	if end != nil && end != io.EOF {
 		return explain(end)
 	}
 	x.head(res)
@@ -60,7 +60,7 @@ func (x *exchange) relay(res *http.Response) *refusal {
 				panic(http.ErrAbortHandler)
 			}
 		}
-		if end == io.EOF { //nolint:errorlint // a wrapped EOF is a failure
+		if end == io.EOF {
 			break
 		}
 		if end != nil {
