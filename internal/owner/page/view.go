@@ -145,7 +145,7 @@ func (d drawing) budget(resource *policyfile.Resource) *budget {
 		return amount(units, r.Dollars)
 	}
 	b := &budget{
-		Name: resource.Name, Used: amount(r.Used, r.Dollars), Capacity: amount(r.Capacity, r.Dollars), Left: amount(r.Left, r.Dollars),
+		Name: resource.Name, Used: amount(r.Used, r.Dollars), Capacity: exactly(r.Capacity, r.Dollars), Left: amount(r.Left, r.Dollars),
 		Held: ifAny(r.Held), Uncharged: ifAny(r.Uncharged), Overage: ifAny(r.Overage),
 		Percent: int(min(percent(r.Used, r.Capacity), 100)), Spent: r.Used-r.Uncharged >= r.Capacity,
 	}
@@ -205,8 +205,20 @@ func (d drawing) time(at time.Time) string {
 	return at.In(d.now.Location()).Format("2 Jan 15:04 ") + cmp.Or(d.report.UTCOffset, "UTC")
 }
 
-// amount is exact, with commas in a plain number.
+// amount cuts dollars to three or four digits, or to cents, and never rounds them up.
 func amount(units uint64, dollars bool) string {
+	const cent = spelling.Dollar / 100
+	switch {
+	case dollars && units >= spelling.Dollar:
+		units -= units % cent
+	case dollars && units >= cent:
+		units -= units % (cent / 100)
+	}
+	return exactly(units, dollars)
+}
+
+// exactly puts commas in a plain number.
+func exactly(units uint64, dollars bool) string {
 	if dollars {
 		return spelling.InDollars(units)
 	}
