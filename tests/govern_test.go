@@ -30,7 +30,7 @@ func TestValidators(t *testing.T) {
 	}
 	// The guide runs only the built command, in which the race detector sees nothing.
 	if !testing.Short() {
-		scenarios["guide"] = func(t *testing.T) { runGuide(t, "validators.md", nil) }
+		scenarios["guide"] = func(t *testing.T) { runGuide(t, "validators.md") }
 	}
 	var wg sync.WaitGroup
 	for name, scenario := range scenarios {

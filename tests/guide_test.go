@@ -24,9 +24,8 @@ var (
 // empty folder and home, and returns what it printed. Every command must
 // succeed, and the lines of the page's text blocks must be printed, in order.
 //
-// Each loopback address becomes a free one, unless addresses names a server of
-// the test's for it, and each --base-port becomes 0.
-func runGuide(t *testing.T, page string, addresses map[string]string) string {
+// Each loopback address becomes a free one, and each --base-port becomes 0.
+func runGuide(t *testing.T, page string) string {
 	t.Helper()
 	blocks := map[string]string{}
 	for _, block := range guideBlock.FindAllStringSubmatch(string(readFile(t, "..", "docs", page)), -1) {
@@ -35,7 +34,7 @@ func runGuide(t *testing.T, page string, addresses map[string]string) string {
 	if blocks["sh"] == "" {
 		t.Fatalf("%s has no commands", page)
 	}
-	script := guideBasePort.ReplaceAllString(withFreePorts(t, blocks["sh"], addresses), "--base-port 0")
+	script := guideBasePort.ReplaceAllString(withFreePorts(t, blocks["sh"]), "--base-port 0")
 
 	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	defer cancel()
@@ -85,14 +84,11 @@ func runGuide(t *testing.T, page string, addresses map[string]string) string {
 	return printed
 }
 
-func withFreePorts(t *testing.T, script string, given map[string]string) string {
+func withFreePorts(t *testing.T, script string) string {
 	t.Helper()
 	chosen := map[string]string{}
 	return guideAddress.ReplaceAllStringFunc(script, func(address string) string {
-		if address = strings.Replace(address, "localhost", "127.0.0.1", 1); given[address] != "" {
-			return given[address]
-		}
-		if chosen[address] == "" {
+		if address = strings.Replace(address, "localhost", "127.0.0.1", 1); chosen[address] == "" {
 			chosen[address] = freeGuideAddress(t)
 		}
 		return chosen[address]
@@ -118,7 +114,7 @@ var guidePorts atomic.Int64
 
 func TestGuideGuardAnAPI(t *testing.T) {
 	t.Parallel()
-	printed := runGuide(t, "guard-an-api.md", nil)
+	printed := runGuide(t, "guard-an-api.md")
 	if strings.Count(printed, "msg=received") != 2 {
 		t.Fatalf("the API does not get two requests:\n%s", printed)
 	}

@@ -268,9 +268,7 @@ func TestMeteringFromTheCommandLine(t *testing.T) {
 
 func TestGuideMetering(t *testing.T) {
 	t.Parallel()
-	api := newMock(t)
-	api.Key = "my-api-key"
-	runGuide(t, "metering.md", map[string]string{"127.0.0.1:8080": strings.TrimPrefix(api.url, "http://")})
+	runGuide(t, "metering.md")
 }
 
 func refunding(t *testing.T, statuses string) *meter.Meter {

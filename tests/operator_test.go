@@ -96,7 +96,7 @@ func wantJSONLines(t *testing.T, text string) {
 func TestOperatorGuide(t *testing.T) {
 	t.Parallel()
 	cometBFT(t)
-	runGuide(t, "operating.md", nil)
+	runGuide(t, "operating.md")
 }
 
 func TestOperatorMistakesAreNamed(t *testing.T) {
