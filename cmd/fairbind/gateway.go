@@ -58,20 +58,31 @@ then charges what it really did. The policy must list that key under "gateways".
 	flags := command.Flags()
 	flags.StringVar(&f.ID, "id", "", "this gateway's `name`")
 	flags.StringVar(&f.Policy, "policy", "", "`name` of the policy whose uses it honours")
-	flags.StringVar(&f.Upstream, "upstream", "", "the API's base `URL`")
 	flags.Func("owner", "public `key` of an owner to honour (repeatable; default: as last time, or at first the policy's publisher)", func(text string) error {
 		key, err := keyring.ParsePublic(text)
 		f.owners = append(f.owners, hex.EncodeToString(key))
 		return err
 	})
+	flags.StringVar(&f.dir, "data-dir", "", "`folder` of records and answers (default HOME/gateways/POLICY/ID)")
+	flags.StringVar(&f.BasePath, "base-path", "", "`path` that a proxy in front leaves before each request, such as /guard")
+	flags.StringVar(&c.keyName, "key", "", "`name` of the key that signs a meter's charges")
+	f.apiFlags(command)
+	required(command, "id", "policy", "upstream")
+	listenFlags(command, &f.serve, "127.0.0.1:8800")
+	metricsFlag(command, &f.PublicMetrics)
+	return command
+}
+
+// apiFlags adds the flags that concern the upstream, its costs and the limits.
+func (f *gatewayFlags) apiFlags(command *cobra.Command) {
+	flags := command.Flags()
+	flags.StringVar(&f.Upstream, "upstream", "", "the API's base `URL`")
 	flags.Func("cost", "a `route=amount`, such as 'POST /v1/chat=60' (repeatable; the narrowest counts, and the default is 1); with a meter, the maximum of a route that it cannot read", func(text string) error {
 		cost, err := gateway.ParseCost(text)
 		f.Costs, f.dollars = append(f.Costs, cost), f.dollars || strings.Contains(text, "=$")
 		return err
 	})
-	flags.StringVar(&f.dir, "data-dir", "", "`folder` of records and answers (default HOME/gateways/POLICY/ID)")
 	flags.StringVar(&f.CredentialFile, "credential-file", "", "`file` that holds the upstream's credential; read again when it changes")
-	flags.StringVar(&f.BasePath, "base-path", "", "`path` that a proxy in front leaves before each request, such as /guard")
 	flags.StringVar(&f.CredentialHeader, "credential-header", "", "`header` that carries the credential (default Authorization, or the one that the meter's API wants)")
 	flags.StringArrayVar(&f.PassHeaders, "pass-header", nil, "also forward the agent's `header` of this name (repeatable)")
 	flags.Var((*byteSize)(&f.MaxBodyBytes), "max-body", "the longest request body")
@@ -81,7 +92,6 @@ then charges what it really did. The policy must list that key under "gateways".
 	flags.IntVar(&f.MaxPerAgent, "max-per-agent", f.MaxPerAgent, "the most dispatches under way for one agent")
 	flags.DurationVar(&f.AnswerAge, "keep-answers", f.AnswerAge, "how long to keep an answer")
 	flags.DurationVar(&f.Timeout, "upstream-timeout", f.Timeout, "how long the upstream has for its whole answer")
-	flags.StringVar(&c.keyName, "key", "", "`name` of the key that signs a meter's charges")
 	flags.StringVar(&f.meter.Kind, "meter", "", "charge what calls really cost, by this `kind`: openai, anthropic, gemini, header:NAME, json:PATH or fixed")
 	flags.StringVar(&f.meter.Prices, "prices", "", "`file` of the models' prices, as LiteLLM's; a unit is then $0.000001, and not a token")
 	flags.StringVar(&f.meter.Refund, "refund", "", "the `statuses` on which a call without usage costs nothing, such as 429,5xx (default 300,301,304-599, or none for the fixed meter)")
@@ -96,10 +106,6 @@ then charges what it really did. The policy must list that key under "gateways".
 	})
 	flags.DurationVar(&f.TabAge, "max-tab-age", f.TabAge, "how long a tab takes calls, within --max-use-age")
 	flags.DurationVar(&f.RecordAge, "keep-records", 0, "how long to keep the record of a use that is not metered; any use as old is then never dispatched (default for ever)")
-	required(command, "id", "policy", "upstream")
-	listenFlags(command, &f.serve, "127.0.0.1:8800")
-	metricsFlag(command, &f.PublicMetrics)
-	return command
 }
 
 func (c *cli) gateway(ctx context.Context, f gatewayFlags) (err error) {

@@ -44,7 +44,7 @@ Exit codes: 0 done, 1 failure, 2 bad usage or input, 3 refused, 4 outcome unknow
 		title    string
 		commands []*cobra.Command
 	}{
-		{"Try it:", []*cobra.Command{c.demoCommand(), c.testnetCommand(), c.standInCommand()}},
+		{"Try it:", []*cobra.Command{c.upCommand(), c.demoCommand(), c.testnetCommand(), c.standInCommand()}},
 		{"Agents:", []*cobra.Command{
 			c.keyCommand(), c.fetchCommand(), c.reserveCommand(), c.useCommand(), c.releaseCommand(), c.claimCommand(),
 			c.callCommand(), c.submitCommand(), c.statusCommand(), c.proxyCommand(), c.mcpCommand(),

@@ -33,11 +33,14 @@ func (c *cli) listen(ctx context.Context, opts httpserve.Options) (*httpserve.Se
 }
 
 // logger quotes users' text, and writes JSON with --json.
-func (c *cli) logger() *slog.Logger {
+func (c *cli) logger() *slog.Logger { return c.loggerFrom(slog.LevelInfo) }
+
+func (c *cli) loggerFrom(level slog.Level) *slog.Logger {
+	opts := &slog.HandlerOptions{Level: level}
 	if c.json {
-		return slog.New(slog.NewJSONHandler(c.stderr, nil))
+		return slog.New(slog.NewJSONHandler(c.stderr, opts))
 	}
-	return slog.New(slog.NewTextHandler(c.stderr, nil))
+	return slog.New(slog.NewTextHandler(c.stderr, opts))
 }
 
 // ready prints the line that scripts wait for.

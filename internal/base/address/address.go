@@ -60,6 +60,9 @@ func Parse(text string) (Listener, error) {
 	return l, nil
 }
 
+// Port is 0 for a Unix socket.
+func (l Listener) Port() int { return int(l.port) }
+
 // Loopback reports whether only this machine can reach an address.
 func Loopback(text string) bool {
 	l, err := Parse(text)

@@ -43,6 +43,8 @@ type Options struct {
 	Kind string
 	// Prices is the path of a price file. Without one, a unit is a token.
 	Prices string
+	// Flat, if set, prices every model alike, in place of a file.
+	Flat *llmapi.Rates
 	// Upstream is the API's URL. Its host tells which provider's prices come first.
 	Upstream string
 	// MaxInput and MaxOutput replace DefaultMaxInput and DefaultMaxOutput.
@@ -116,12 +118,16 @@ func New(opts Options) (*Meter, error) {
 func (m *Meter) API() *llmapi.API { return m.api }
 
 // Dollars reports whether a unit is a millionth of a dollar.
-func (m *Meter) Dollars() bool { return m.prices != nil || m.reported != nil && m.reported.dollars }
+func (m *Meter) Dollars() bool {
+	return m.prices != nil || m.opts.Flat != nil && m.opts.Flat.Dollars || m.reported != nil && m.reported.dollars
+}
 
 // Rates returns those of a model as the price file stands now, with both
 // bounds filled in. The error matches [llmapi.ErrNoPrice], and may be shown to an agent.
 func (m *Meter) Rates(model string) (rates llmapi.Rates, err error) {
-	if m.prices == nil {
+	if m.opts.Flat != nil {
+		rates = *m.opts.Flat
+	} else if m.prices == nil {
 		rates = llmapi.TokenRates(0, 0)
 	} else if rates, err = m.prices.Get().find(m.provider, model); err != nil {
 		return rates, err

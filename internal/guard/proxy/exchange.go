@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"crypto/ed25519"
 	"errors"
 	"fmt"
 	"hash/maphash"
@@ -133,6 +134,9 @@ func (x *exchange) ask(a *attempt, request tabs.Request) (*http.Response, *refus
 		res, a.ticket, err = spender.Do(ctx, request)
 	}
 	if x.ticket = a.ticket; err != nil {
+		if e, ok := errors.AsType[*tabs.Error](err); ok && x.opts.Refused != nil {
+			x.opts.Refused(ed25519.PublicKey(x.agent.key[ed25519.SeedSize:]), request.Method+" "+request.Target, e)
+		}
 		return nil, explain(err)
 	}
 	if retried(res) {

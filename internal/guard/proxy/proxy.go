@@ -55,6 +55,8 @@ type Options struct {
 	URL string
 	// API is the one that the gateway meters, or nil. It decides the base URL.
 	API *llmapi.API
+	// Refused, if set, is told of each call that gets no answer.
+	Refused func(agent ed25519.PublicKey, request string, why *tabs.Error)
 	// Log may be nil. It hears no API key, and nothing of a request.
 	Log *slog.Logger
 }

@@ -1,0 +1,15 @@
+//go:build long
+
+package tests
+
+import "testing"
+
+func TestLongGuideUp(t *testing.T) {
+	t.Parallel()
+	runGuide(t, "up.md")
+}
+
+func TestLongGuideSeparateOperators(t *testing.T) {
+	t.Parallel()
+	runGuide(t, "separate-operators.md")
+}
