@@ -2,7 +2,6 @@ package tabs
 
 import (
 	"context"
-	"math"
 	"slices"
 	"time"
 
@@ -12,8 +11,8 @@ import (
 )
 
 const (
-	// A tab is sized to last for horizon at the pace of about the last memory.
-	horizon, memory = 5 * time.Second, 2 * time.Second
+	// A tab is sized to last for horizon at the lane's pace.
+	horizon = 5 * time.Second
 	// lead is how long before a tab runs out the next is opened, if opening is quick.
 	lead = time.Second
 	// maxOpen bounds a lane's tabs, within the gateway's limit for an agent.
@@ -33,9 +32,7 @@ type lane struct {
 	tabs []*tab
 	// demand sums the maxima of the calls that wait for a tab or are on one.
 	demand uint64
-	// recent sums the settled costs, each fading since its time.
-	recent   float64
-	recentAt time.Time
+	pace   pace
 	// opening is nil unless a tab is being opened, and took is how long the last one took.
 	opening chan struct{}
 	took    time.Duration
@@ -148,11 +145,6 @@ func (l *lane) pick(now time.Time, maximum uint64) *tab {
 	return nil
 }
 
-// pace is what the lane has lately spent in a second.
-func (l *lane) pace(now time.Time) float64 {
-	return l.recent * math.Exp(-float64(now.Sub(l.recentAt))/float64(memory)) / memory.Seconds()
-}
-
 // runningOut reports whether the tabs will be full or too old before another could be opened.
 func (l *lane) runningOut(now time.Time) bool {
 	ahead := max(lead, 2*l.took)
@@ -166,12 +158,12 @@ func (l *lane) runningOut(now time.Time) bool {
 			left += float64(t.amount - min(t.settled, t.amount))
 		}
 	}
-	return left < float64(l.demand)+l.pace(now)*ahead.Seconds()
+	return left < float64(l.demand)+l.pace.at(now)*ahead.Seconds()
 }
 
 // size has room for twice the calls that are under way, and for the horizon's costs.
 func (l *lane) size(now time.Time, maximum uint64) uint64 {
-	wanted := max(2*float64(l.demand), 4*float64(maximum), 1) + l.pace(now)*horizon.Seconds()
+	wanted := max(2*float64(l.demand), 4*float64(maximum), 1) + l.pace.at(now)*horizon.Seconds()
 	return uint64(min(wanted, authz.MaxAmount))
 }
 

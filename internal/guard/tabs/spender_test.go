@@ -218,11 +218,12 @@ func spendsToTheEnd(t *testing.T, witness string, capacity uint64) {
 func TestATabIsSizedByDemand(t *testing.T) {
 	t.Parallel()
 	now := time.Now()
-	l := &lane{demand: 100, recentAt: now}
+	l := &lane{demand: 100}
 	if size := l.size(now, 100); size != 400 {
 		t.Errorf("a first call of 100 gets a tab of %d", size)
 	}
-	l.demand, l.recent = 1000, 2000
+	l.demand = 1000
+	l.pace.add(now, 200)
 	if size, later := l.size(now, 100), l.size(now.Add(time.Minute), 100); size != 7000 || later != 2000 {
 		t.Errorf("at 1000 a second it is %d, and a minute later %d", size, later)
 	}

@@ -55,7 +55,8 @@ func (t *tab) settle(maximum, cost uint64) {
 	defer l.mu.Unlock()
 	t.flying, t.inFlight, t.lastUsed = t.flying-maximum, t.inFlight-1, now
 	t.settled += min(cost, authz.MaxAmount-t.settled)
-	l.demand, l.recent, l.recentAt = l.demand-maximum, l.pace(now)*memory.Seconds()+float64(cost), now
+	l.demand -= maximum
+	l.pace.add(now, cost)
 	if l.changed != nil {
 		close(l.changed)
 		l.changed = nil
