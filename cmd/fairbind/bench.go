@@ -31,7 +31,8 @@ func (c *cli) benchCommand() *cobra.Command {
 The part "client" uses the Go client: on a calm chain, over long links, and with a
 validator dead or stalling. "sizes" does so with 7 and 16 validators. "fairness"
 compares with a baseline: the same authorization, store and engine with the fair
-layer off. The systems take turns, and each ratio is the median over the pairs.
+layer off. "guarded" calls a stand-in API through a proxy and a gateway, beside two
+plain reverse proxies. The systems take turns, and each ratio is the median over the pairs.
 Without --pairs or --duration, a slow machine gets shorter runs, to end in about
 ten minutes.`,
 		Args: takes(),

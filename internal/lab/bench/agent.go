@@ -48,12 +48,17 @@ func (a agent) idle(ctx context.Context, commands int) (times []time.Duration, e
 
 // saturate has each caller reserve again as soon as it has its verdict.
 func (a agent) saturate(ctx context.Context, duration time.Duration) (run, error) {
-	start, times := time.Now(), make([][]time.Duration, len(a.callers))
+	return inTurn(ctx, len(a.callers), duration, a.reserve)
+}
+
+// inTurn has each caller do something again as soon as it is done.
+func inTurn(ctx context.Context, callers int, duration time.Duration, do func(ctx context.Context, caller int) (time.Duration, error)) (run, error) {
+	start, times := time.Now(), make([][]time.Duration, callers)
 	group, ctx := errgroup.WithContext(ctx)
-	for caller := range a.callers {
+	for caller := range callers {
 		group.Go(func() error {
-			for time.Since(start) < duration {
-				took, err := a.reserve(ctx, caller)
+			for time.Since(start) < duration || len(times[caller]) == 0 {
+				took, err := do(ctx, caller)
 				if err != nil {
 					return err
 				}

@@ -35,10 +35,12 @@ const (
 	Client = "client"
 	// Sizes measures the client with 7 and 16 validators, once.
 	Sizes = "sizes"
+	// Guarded measures calls through a proxy and a gateway, beside two plain reverse proxies.
+	Guarded = "guarded"
 )
 
 // Parts lists them.
-var Parts = []string{Fairness, Client, Sizes}
+var Parts = []string{Fairness, Client, Sizes, Guarded}
 
 // Options size a benchmark.
 type Options struct {
@@ -83,6 +85,10 @@ type Report struct {
 	DeadThroughput     float64 `json:"dead_throughput_ratio"`
 	StallingThroughput float64 `json:"stalling_throughput_ratio"`
 	Direct             float64 `json:"client_direct_ratio"`
+	// These are of calls on tabs: their rate against two plain reverse proxies', and the
+	// latency that one adds against what a single call does.
+	GuardedThroughput float64 `json:"guarded_throughput_ratio"`
+	GuardedLatency    float64 `json:"guarded_latency_ratio"`
 
 	Pairs        int               `json:"pairs"`
 	CommandBytes int               `json:"command_bytes"`
@@ -95,6 +101,9 @@ type samples map[string]float64
 // Run measures all systems, in an order that is reversed in every other pair.
 func Run(ctx context.Context, opts Options) (*Report, error) {
 	began, longest := time.Now(), opts.Duration
+	if slices.Equal(opts.Parts, []string{Guarded}) {
+		opts.Commands = MinCommands // it sends none of them
+	}
 	opts.Progress(fmt.Sprintf("signing %d commands", 2*opts.Commands))
 	w, err := newWorkload(ctx, opts.Commands, max(opts.IdleCommands, 100))
 	if err != nil {
@@ -121,6 +130,11 @@ func Run(ctx context.Context, opts Options) (*Report, error) {
 				return nil, err
 			}
 		}
+		if slices.Contains(opts.Parts, Guarded) {
+			if err := s.guarded(ctx, opts, pair%2 == 0); err != nil {
+				return nil, fmt.Errorf("guarded calls: %w", err)
+			}
+		}
 		s.ratios()
 		for name, value := range s {
 			all[name] = append(all[name], value)
@@ -140,6 +154,7 @@ func Run(ctx context.Context, opts Options) (*Report, error) {
 		KVStore: of("kvstore_throughput"), Overload: of("overload_goodput"),
 		ClientThroughput: of("client_throughput"), FarLatency: of("far_latency"), DeadLatency: of("dead_latency"), StallingLatency: of("stalling_latency"),
 		DeadThroughput: of("dead_throughput"), StallingThroughput: of("stalling_throughput"), Direct: of("client_direct"),
+		GuardedThroughput: of("guarded_throughput"), GuardedLatency: of("guarded_latency"),
 		Pairs: opts.Pairs, CommandBytes: len(w.distinct[0]), Figures: f,
 	}, nil
 }
@@ -166,12 +181,14 @@ func (s samples) fairness(ctx context.Context, systems []system, w *workload, op
 // paced returns how long runs may send for a pair to take the time allowed, given
 // what the last took. The rest of a pair is starting, draining and stopping.
 func paced(duration, took, allowed time.Duration) time.Duration {
-	const halfRuns = 21 // nine whole runs, and three on one budget
+	const halfRuns = 25 // eleven whole runs, and three on one budget
 	return max(duration+(allowed-took)*2/halfRuns, 2*time.Second)
 }
 
 func (s samples) ratios() {
 	for name, of := range map[string][2]string{
+		"guarded_throughput_ratio":    {"guarded_per_second", "proxies_per_second"},
+		"guarded_latency_ratio":       {"guarded_tab_added_us", "guarded_single_added_us"},
 		"throughput_ratio":            {"fairbind_per_second", "baseline_per_second"},
 		"hot_throughput_ratio":        {"fairbind_hot_per_second", "baseline_hot_per_second"},
 		"attack_throughput_ratio":     {"attack_per_second", "fairbind_per_second"},

@@ -7,7 +7,7 @@ import (
 
 func TestRunsShortenToFitTheTime(t *testing.T) {
 	const s = time.Second
-	for allowed, want := range map[time.Duration]time.Duration{63 * s: 5 * s, 42 * s: 3 * s, 0: 2 * s} {
+	for allowed, want := range map[time.Duration]time.Duration{63 * s: 5 * s, 38 * s: 3 * s, 0: 2 * s} {
 		if got := paced(5*s, 63*s, allowed); got != want {
 			t.Errorf("with %s for a pair, a run sends for %s, want %s", allowed, got, want)
 		}
@@ -33,5 +33,16 @@ func TestEveryFigureIsMeasured(t *testing.T) {
 	f := report.Figures
 	if want := f["fairbind_per_second"].Median / f["baseline_per_second"].Median; report.Throughput != want {
 		t.Errorf("the ratio is %v, and its parts give %v", report.Throughput, want)
+	}
+}
+
+func TestGuardedCallsAreMeasured(t *testing.T) {
+	report, err := Run(t.Context(), Options{Parts: []string{Guarded}, Pairs: 1, Duration: MinDuration, Commands: MinCommands, IdleCommands: 1, Progress: func(string) {}})
+	if err != nil {
+		t.Fatal(err)
+	}
+	f := report.Figures
+	if want := f["guarded_per_second"].Median / f["proxies_per_second"].Median; !(want > 0) || report.GuardedThroughput != want || report.GuardedLatency == 0 {
+		t.Errorf("the report is %+v", report)
 	}
 }
