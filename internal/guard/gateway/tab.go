@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"net/http"
 	"os"
+	"slices"
 	"sync"
 	"time"
 
@@ -224,7 +225,7 @@ func (c *tabCall) put(r Record) error {
 	if e.Record = r; r.Bytes > 0 && err != nil {
 		e.Bytes, e.Note = 0, notStored
 	} else if r.Bytes > 0 {
-		e.parts = append(c.spool.parts[:len(c.spool.parts):len(c.spool.parts)], extent{at + frameContent, int64(len(c.spool.rest))})
+		e.parts = append(slices.Clone(c.spool.parts), extent{at + frameContent, int64(len(c.spool.rest))})
 	}
 	return err
 }

@@ -77,7 +77,7 @@ func (r rawTab) sendWith(t *testing.T, slip string, call Request) answer {
 	}
 	req.Header = call.Header.Clone()
 	req.Header.Set(gatewayapi.TabHeader, slip)
-	res, err := r.lane.own.RoundTrip(req) //nolint:bodyclose // read does
+	res, err := r.lane.own.RoundTrip(req)
 	return read(res, Ticket{}, err)
 }
 

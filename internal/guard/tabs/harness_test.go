@@ -239,7 +239,7 @@ func read(res *http.Response, ticket Ticket, err error) answer {
 }
 
 func again(ctx context.Context, s *Spender, r Request, ticket Ticket) answer {
-	res, err := s.Again(ctx, r, ticket) //nolint:bodyclose // read does
+	res, err := s.Again(ctx, r, ticket)
 	return read(res, ticket, err)
 }
 

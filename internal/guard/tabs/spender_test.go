@@ -63,7 +63,7 @@ func sharesTabs(t *testing.T) {
 	for path, want := range map[string]string{"/healthz": "ok: ready", "/metrics": `fairbind_gateway_requests_total{outcome="answered"} 200`} {
 		req, err := http.NewRequestWithContext(t.Context(), http.MethodGet, w.gateway+path, nil)
 		check(t, err)
-		res, err := s.own.RoundTrip(req) //nolint:bodyclose // read does
+		res, err := s.own.RoundTrip(req)
 		if got := read(res, Ticket{}, err); !strings.Contains(got.body, want) || strings.Contains(got.body, "alice") {
 			t.Errorf("%s gives %+v", path, got)
 		}
