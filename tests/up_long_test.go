@@ -13,3 +13,8 @@ func TestLongGuideSeparateOperators(t *testing.T) {
 	t.Parallel()
 	runGuide(t, "separate-operators.md")
 }
+
+func TestLongGuideFirstRace(t *testing.T) {
+	t.Parallel()
+	runGuide(t, "first-race.md")
+}
