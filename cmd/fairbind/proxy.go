@@ -44,7 +44,7 @@ The API keys survive a restart. "fairbind key api NAME --new" replaces one at on
 	flags.StringVar(&f.Gateway, "gateway", "", "the gateway's base `URL`")
 	flags.StringVar(&f.Resource, "resource", "", "`name` of the resource to spend, if several allow a request")
 	flags.StringVar(&f.listen, "listen", "127.0.0.1:8900", "loopback `address` to listen on; port 0 picks a free one")
-	flags.DurationVar(&f.Patience, "patience", tabs.DefaultPatience, "how long a call waits for room that is tied up, or for a gateway that is away")
+	flags.DurationVar(&f.Patience, "patience", tabs.DefaultPatience, "how long a call waits for room that is tied up")
 	flags.BoolVar(&f.NoTabs, "no-tabs", false, "pay for every call by itself, on chain")
 	amountFlag(command, &f.MaxTab, "max-tab", "hold no more than this `number` in one tab")
 	required(command, "key", "authority", "policy", "gateway")

@@ -40,9 +40,10 @@ func (x *exchange) run() *refusal {
 	}
 	request := tabs.Request{Method: x.r.Method, Target: target, Header: outgoing(x.r.Header, x.apiKey)}
 	var refusal *refusal
-	if request.Body, refusal = readBody(x.r); refusal != nil {
+	if request.Body, refusal = x.agent.holdBody(x.r); refusal != nil {
 		return refusal
 	}
+	defer x.agent.heldBytes.Add(-int64(len(request.Body)))
 	a, refusal := x.recognise(request)
 	if refusal != nil {
 		return refusal

@@ -32,6 +32,8 @@ const (
 	maxBodyBytes = 32 << 20
 	// maxInFlight bounds one agent's calls, those that wait for room included.
 	maxInFlight = 1024
+	// maxHeldBytes bounds the bodies of those together.
+	maxHeldBytes = 256 << 20
 	// drainTime is how long calls may go on when the server stops.
 	drainTime = 30 * time.Second
 	// closeTime bounds the closing of a removed agent's tabs.
@@ -96,10 +98,11 @@ type Proxy struct {
 type keyIndex map[[sha256.Size]byte]*agent
 
 type agent struct {
-	key      ed25519.PrivateKey
-	apiKey   *userfile.Followed[string]
-	spender  *tabs.Spender
-	inFlight atomic.Int64
+	key     ed25519.PrivateKey
+	apiKey  *userfile.Followed[string]
+	spender *tabs.Spender
+	// heldBytes counts a body of unknown length as the longest, until it has been read.
+	inFlight, heldBytes atomic.Int64
 	// counted recalls the calls whose sender counts its attempts, and keyed those with an Idempotency-Key.
 	counted, keyed *recall
 }

@@ -9,8 +9,8 @@ import (
 )
 
 const (
-	// retryAge is well over the 8 s that an SDK waits at most before a retry.
-	retryAge = time.Minute
+	// retryAge is over the minute for which an SDK obeys a Retry-After.
+	retryAge = 75 * time.Second
 	// keyAge is as long as a gateway keeps an answer by default.
 	keyAge = 24 * time.Hour
 	// maxRecalled bounds a recall's calls, and maxEqual those with one request.

@@ -59,7 +59,8 @@ func dialect(r *http.Request) *llmapi.API {
 func (p *Proxy) target(r *http.Request, apiKey string) (string, error) {
 	path := r.URL.EscapedPath()
 	// OpenAI's base URL ends in /v1, and the other SDKs add their own version to it.
-	if p.opts.API == llmapi.OpenAI && (strings.HasPrefix(path, "/v1/v1/") || strings.HasPrefix(path, "/v1/v1beta/")) {
+	// That URL is also printed for a gateway that is away, whatever its API.
+	if p.opts.API != nil && (strings.HasPrefix(path, "/v1/v1/") || strings.HasPrefix(path, "/v1/v1beta/")) {
 		path = strings.TrimPrefix(path, "/v1")
 	}
 	query := r.URL.RawQuery
@@ -99,6 +100,19 @@ func outgoing(from http.Header, apiKey string) http.Header {
 		}
 	}
 	return h
+}
+
+// holdBody reads a body if the agent has room for it. Its length then stays in heldBytes.
+func (a *agent) holdBody(r *http.Request) (body []byte, _ *refusal) {
+	most := r.ContentLength
+	if most < 0 || most > maxBodyBytes {
+		most = maxBodyBytes
+	}
+	defer func() { a.heldBytes.Add(int64(len(body)) - most) }()
+	if a.heldBytes.Add(most) > maxHeldBytes {
+		return nil, busy.because("the bodies of this agent's calls under way are at the limit of " + userfile.Size(maxHeldBytes) + "; try again shortly")
+	}
+	return readBody(r)
 }
 
 // readBody holds the body in memory, since it is priced and signed before it is sent.

@@ -87,7 +87,7 @@ func TestEachSDKsKeyIsFoundAndLeftBehind(t *testing.T) {
 }
 
 func TestTargets(t *testing.T) {
-	p := &Proxy{opts: Options{API: llmapi.OpenAI}}
+	p := &Proxy{opts: Options{API: llmapi.Anthropic}}
 	for url, want := range map[string]string{
 		"/v1/v1/messages": "/v1/messages", "/v1/v1beta/models": "/v1beta/models", "/v1/models/a%2Fb?key=x": "/v1/models/a%2Fb?key=x",
 		"/v1/" + apiKey: "", "/v1?token=fb%2DSECRET": "", "/" + strings.Repeat("a", 8<<10): "",
@@ -98,6 +98,17 @@ func TestTargets(t *testing.T) {
 	}
 	if _, err := p.target(request(t, "/v1/realtime", "Upgrade", "websocket"), apiKey); err == nil {
 		t.Error("a WebSocket goes on")
+	}
+}
+
+func TestAnAgentsBodiesAreBoundedTogether(t *testing.T) {
+	a := new(agent)
+	a.heldBytes.Store(maxHeldBytes - 8)
+	for i, want := range []bool{true, false} {
+		_, refusal := a.holdBody(httptest.NewRequestWithContext(t.Context(), http.MethodPost, "/", strings.NewReader("hello")))
+		if (refusal == nil) != want || a.heldBytes.Load() != maxHeldBytes-3 {
+			t.Errorf("body %d gets %+v, and leaves %d bytes held", i, refusal, a.heldBytes.Load())
+		}
 	}
 }
 

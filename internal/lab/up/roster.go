@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync/atomic"
 
+	"github.com/fairbind/fairbind/internal/base/keyring"
 	"github.com/fairbind/fairbind/internal/guard/proxy"
 	"github.com/fairbind/fairbind/internal/guard/tabs"
 	"github.com/fairbind/fairbind/internal/owner/homekeys"
@@ -35,11 +36,9 @@ type roster struct {
 
 func (s *Stack) serving(p *issuer.Policy) {
 	old := s.roster.policy.Swap(p)
-	if old != nil && old.Number() == p.Number() {
-		return
-	}
+	fresh := old == nil || old.Number() != p.Number()
 	budget := slices.ContainsFunc(p.File.Resources, func(r policyfile.Resource) bool { return !r.OneShot() })
-	if budget && s.opts.Gateway.Meter.Dollars() && inDollars(p.File) == nil {
+	if fresh && budget && s.opts.Gateway.Meter.Dollars() && inDollars(p.File) == nil {
 		s.opts.Progress("warning: the gateway counts dollars, so a plain capacity is in millionths of a dollar; write it as in $5")
 	}
 	if old == nil {
@@ -49,24 +48,29 @@ func (s *Stack) serving(p *issuer.Policy) {
 	if err != nil {
 		s.opts.Log.Error("the proxy cannot serve every agent", "reason", err.Error())
 	}
-	s.roster.changed(change)
+	// An agent with no permission yet changes no epoch.
+	if fresh || len(change.Added)+len(change.Removed) > 0 {
+		s.roster.changed(change)
+	}
 }
 
 // enrol goes on after a fault, so that no removed agent is still served.
 func (s *Stack) enrol() (Change, error) {
 	r, p := &s.roster, s.roster.policy.Load()
 	change := Change{Epoch: p.Number()}
+	var faults error
 	for _, name := range slices.Sorted(maps.Keys(r.served)) {
 		if key := r.served[name]; !p.File.Agents[name].Equal(key.Private.Public()) {
 			r.proxy.Remove(key.Name)
 			delete(r.served, name)
 			if p.File.Agents[name] == nil {
 				change.Removed = append(change.Removed, name)
+				faults = errors.Join(faults, s.retire(key.Name))
 			}
 		}
 	}
-	held, faults := s.home.Held(p.File.Agents)
-	if r.served == nil {
+	held, err := s.home.Held(p.File.Agents)
+	if faults = errors.Join(faults, err); r.served == nil {
 		r.served = map[string]homekeys.Key{}
 	}
 	for _, name := range slices.Sorted(maps.Keys(p.File.Agents)) {
@@ -85,6 +89,15 @@ func (s *Stack) enrol() (Change, error) {
 	return change, faults
 }
 
+// retire replaces an API key, so that it stays dead if its agent is listed again.
+func (s *Stack) retire(keyName string) error {
+	path, err := keyring.APIKeyPath(s.opts.Home, keyName)
+	if err != nil {
+		return err
+	}
+	return keyring.ReplaceAPIKey(path)
+}
+
 // Agents returns each agent's access, by its name in the policy. During Run, call it
 // and Text only from changed.
 func (s *Stack) Agents() map[string]proxy.Access {
@@ -100,6 +113,9 @@ func (s *Stack) Text(names []string) string {
 	var text strings.Builder
 	for _, name := range names {
 		key := s.roster.served[name].Name
+		if key != name {
+			name += ", whose key is " + key
+		}
 		text.WriteString("# " + name + strings.TrimPrefix(s.roster.proxy.Text(key), "# "+key))
 	}
 	return text.String()

@@ -124,7 +124,7 @@ func TestFollowsEditsAndStartsAgainWhereItWas(t *testing.T) {
 	opts := options(t, team)
 	r := start(t, opts)
 	bob := r.agents["Bob B"]
-	if text := r.Text([]string{"Bob B"}); !strings.HasPrefix(text, "# Bob B\nexport ") || !strings.Contains(text, bob.APIKey) {
+	if text := r.Text([]string{"Bob B"}); !strings.HasPrefix(text, "# Bob B, whose key is agent-") || !strings.Contains(text, bob.APIKey) {
 		t.Errorf("Bob is told %q", text)
 	}
 	chat(t, bob, "mock:output=900", http.StatusOK)
@@ -145,6 +145,10 @@ func TestFollowsEditsAndStartsAgainWhereItWas(t *testing.T) {
 	}
 	chat(t, r.agents["alice"], "hello", http.StatusUnauthorized)
 	chat(t, e.agents["carol"], "hello", http.StatusOK)
+	save(t, opts, strings.Replace(withCarol, "agents: [carol", "agents: [idle, carol", 1))
+	if e := <-r.edits; e.Epoch != 2 || !slices.Equal(e.Added, []string{"idle"}) {
+		t.Errorf("an agent with no permission gives %+v", e.Change)
+	}
 	r.stop()
 
 	// To go back to an earlier file is an edit like any other.
@@ -153,6 +157,7 @@ func TestFollowsEditsAndStartsAgainWhereItWas(t *testing.T) {
 	if again.agents["Bob B"].APIKey != bob.APIKey || again.ChainID != r.ChainID || again.Page == r.Page {
 		t.Errorf("it starts again as %+v", again.Stack)
 	}
+	chat(t, proxy.Access{BaseURL: again.agents["alice"].BaseURL, APIKey: r.agents["alice"].APIKey}, "hello", http.StatusUnauthorized)
 	// Each prompt is 9 or 12 tokens at $2 a million, and each answer 10 or 900 at $10.
 	if got := again.usage(t); got["cent"].Used != 9024 || got["team"].Used != 9024+2*118 || got["team"].Uncharged != 0 {
 		t.Errorf("after a restart, the usage is %+v", got)

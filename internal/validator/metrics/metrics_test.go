@@ -217,7 +217,8 @@ func TestTheGuideNamesEveryMetric(t *testing.T) {
 		t.Fatal(err)
 	}
 	families, err := watch(t).monitor.registry.Gather()
-	if err != nil || len(families) != strings.Count(string(guide), "\n| `fairbind_") {
+	ofNodes, _, _ := strings.Cut(string(guide), "\n## The authority, the gateway and the proxy")
+	if err != nil || len(families) != strings.Count(ofNodes, "\n| `fairbind_") {
 		t.Errorf("the guide does not list %d metrics: %v", len(families), err)
 	}
 	for _, f := range families {
