@@ -40,8 +40,6 @@ type Report struct {
 	// Blocks and Commands count what was replayed and found right.
 	Blocks   int64 `json:"blocks"`
 	Commands int64 `json:"commands"`
-	// Charges are by policy.
-	Charges map[string]Charges `json:"charges,omitzero"`
 	// Violations is 0 or 1: no state after a wrong block means anything.
 	Violations int        `json:"violations"`
 	First      *Violation `json:"first_violation,omitzero"`
@@ -49,6 +47,8 @@ type Report struct {
 	Last Mark `json:"last_block,omitzero"`
 	// Compared counts the other nodes whose heights bounded the audit.
 	Compared int `json:"nodes_compared"`
+	// Charges are by policy.
+	Charges map[string]Charges `json:"charges,omitzero"`
 }
 
 // A Mark names a block, so that audits can be compared.

@@ -1,3 +1,5 @@
+//go:build long
+
 package tests
 
 import (
@@ -33,7 +35,7 @@ func (g *guarded) tallies(t *testing.T, resource client.ID) (tallies []*pb.Tally
 	return tallies
 }
 
-func TestTwoHundredAgentsInTenTeamsAtTwoGateways(t *testing.T) {
+func TestLongTwoHundredAgentsInTenTeamsAtTwoGateways(t *testing.T) {
 	t.Parallel()
 	const teams, members = 10, 20
 	// The agents would spend twice what the company has, and the first teams run out before it does.
@@ -104,7 +106,7 @@ func TestTwoHundredAgentsInTenTeamsAtTwoGateways(t *testing.T) {
 
 // The chain's clock is the real one, and an offset can only end an hour at a whole
 // minute. So the calls start before t.Parallel, and that minute passes during other tests.
-func TestCallsInFlightAcrossAPeriodsEnd(t *testing.T) {
+func TestLongCallsInFlightAcrossAPeriodsEnd(t *testing.T) {
 	sharedNetwork(t)
 	end := time.Now().Add(8 * time.Second).Truncate(time.Minute).Add(time.Minute)
 	g := newMetered(t, fmt.Sprintf(`utc_offset: "-00:%02d"
