@@ -253,7 +253,8 @@ func (g *Gateway) serveTerms(w http.ResponseWriter, r *http.Request) {
 	if terms.Early = g.keeper != nil; terms.Early {
 		g.keeper.Known(0) // so that it is there when the use is
 	}
-	terms.Unavailable = cmp.Or(g.slots.full(agent), g.upstream.credential.doomed(agent))
+	full, doomed := g.slots.full(agent), g.upstream.credential.doomed(agent)
+	terms.Unavailable, terms.Busy = cmp.Or(full, doomed), g.self != nil && full != "" && doomed == ""
 	if terms.Unavailable == "" && !g.upstream.reachable(r.Context(), g.opts.Log) {
 		terms.Unavailable = unreachable
 	}

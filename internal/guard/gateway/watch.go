@@ -55,15 +55,19 @@ func (w *watcher) run(ctx context.Context) {
 func (w *watcher) followEpochs(ctx context.Context) {
 	tick := time.NewTicker(epochEvery)
 	defer tick.Stop()
+	var before Counts
 	for {
 		select {
 		case <-ctx.Done():
 			return
 		case <-tick.C:
 		}
-		if w.Counts().OpenTabs == 0 {
+		// A tab may have come and gone between two ticks.
+		now := w.Counts()
+		if now.OpenTabs == 0 && now.Tabs == before.Tabs {
 			continue
 		}
+		before = now
 		// run reports nodes that do not answer, and a tab's age then bounds it.
 		if _, r, err := w.charger.chain.Epoch(ctx, w.terms.Policy); err == nil {
 			w.tabs.epochHeight.Store(max(w.tabs.epochHeight.Load(), r.Height))

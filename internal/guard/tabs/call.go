@@ -137,7 +137,10 @@ func (c *call) onTab(ctx context.Context, t *tab, number uint64) (*http.Response
 		res.Body = &tallied{ReadCloser: res.Body, res: res, tab: t, maximum: c.maximum}
 		return res, nil
 	case failure.Doubt && failure.Outcome != gatewayapi.Declined:
-		t.settle(c.maximum, c.maximum)
+		// A gateway that has lost the tab would say the same of every later call.
+		if t.settle(c.maximum, c.maximum); failure.Outcome == gatewayapi.Unknown {
+			t.drop()
+		}
 		return nil, &Error{Kind: Unknown, Err: failure.Err}
 	}
 	defer t.settle(c.maximum, 0)

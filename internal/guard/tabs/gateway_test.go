@@ -2,6 +2,7 @@ package tabs
 
 import (
 	"bytes"
+	"context"
 	"crypto/ed25519"
 	"crypto/sha256"
 	"fmt"
@@ -104,6 +105,8 @@ func TestAGateway(t *testing.T) {
 		"checks each slip":                checksSlips,
 		"never lets calls pass their tab": keepsWithinTheTab,
 		"limits a tab's age":              limitsAge,
+		"opens a tab while it is busy":    opensWhileBusy,
+		"closes a tab at a new epoch":     closesAtANewEpoch,
 		"limits tabs' amount and number":  limitsTabs,
 		"charges a damaged tab in full":   chargesDamageInFull,
 	})
@@ -196,6 +199,36 @@ func limitsAge(t *testing.T) {
 		n++
 		return strings.Contains(raw.send(t, n, chat("mock:status=400", 5, false)).body, "limit on a tab's age")
 	})
+}
+
+func closesAtANewEpoch(t *testing.T) {
+	w := newWorld(t, "opening", plenty)
+	raw, n := w.start(t, nil).openTab(t, 1000, ""), uint64(0)
+	check(t, os.WriteFile(w.path, []byte(strings.Replace(w.text, "[alice]", "[bob]", 1)), 0o600))
+	eventually(t, "the tab is closed", func() bool {
+		n++
+		return strings.Contains(raw.send(t, n, chat("mock:status=400", 5, false)).body, "the policy has changed")
+	})
+}
+
+func opensWhileBusy(t *testing.T) {
+	w := newWorld(t, "opening", plenty)
+	arrived, held := make(chan struct{}), make(chan struct{})
+	w.opts.MaxPerAgent, w.api.Midway = 1, func(*http.Request) {
+		close(arrived)
+		<-held
+	}
+	raw := w.start(t, nil).openTab(t, 1500, "")
+	var call sync.WaitGroup
+	defer call.Wait()
+	defer close(held)
+	call.Go(func() { raw.send(t, 1, hello) })
+	<-arrived
+	s := w.spender(t, "alice", nil)
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	call.Go(func() { read(s.Do(ctx, chat("mock:status=400", 5, false))) })
+	eventually(t, "another tab is open", func() bool { return s.Counts().Tabs > 0 })
 }
 
 func chargesDamageInFull(t *testing.T) {

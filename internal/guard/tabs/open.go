@@ -31,7 +31,7 @@ func (l *lane) open(ctx context.Context, terms *gatewayapi.Terms, size, least ui
 		return nil, failure
 	case now.Instance != terms.Instance || now.Meter == nil || now.Meter.Tabs == nil || size > now.Meter.Tabs.MaxAmount:
 		return nil, errors.New("the gateway's terms have changed")
-	case now.Unavailable != "":
+	case now.Unavailable != "" && !now.Busy:
 		return nil, errors.New(gatewayapi.PlainText(now.Unavailable))
 	}
 	named, binding := terms.Meter.Named(), terms.TabBinding(grant.ActionSalt[:])

@@ -88,6 +88,8 @@ type Terms struct {
 	Early bool `json:"early,omitzero"`
 	// Unavailable says why a dispatch would fail now. It is empty if the gateway is ready.
 	Unavailable string `json:"unavailable,omitzero"`
+	// Busy says, under a meter, that it only lacks a slot. Opening a tab takes none.
+	Busy bool `json:"busy,omitzero"`
 	// Meter is set in MeteredFormat. Cost is then 0, unless the route has a fixed maximum.
 	Meter *Meter `json:"meter,omitzero"`
 }
