@@ -17,6 +17,7 @@ import (
 	"github.com/fairbind/fairbind/internal/guard/meter"
 	"github.com/fairbind/fairbind/internal/lab/mockllm"
 	"github.com/fairbind/fairbind/internal/owner/issuer"
+	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
 
 const (
@@ -208,4 +209,23 @@ func retermed(transport *client.Transport, from, to string) *client.Transport {
 		return recorder.Result(), terms.err
 	})
 	return &changed
+}
+
+// tallies returns a budget's totals once all of it is charged: for each period, or for its lifetime.
+func (g *guarded) tallies(t *testing.T, resource client.ID) (tallies []*pb.Tally) {
+	t.Helper()
+	eventually(t, "all of a budget is charged", func() bool {
+		usage, _, err := g.chain.Usage(t.Context(), pb.UsageQuery{Policy: g.policy, Resource: resource[:]})
+		check(t, err)
+		if tallies = usage.Periods; len(tallies) == 0 {
+			tallies = []*pb.Tally{usage.Lifetime}
+		}
+		for _, tally := range tallies {
+			if tally.GetUncharged()+tally.GetHeld() > 0 {
+				return false
+			}
+		}
+		return true
+	})
+	return tallies
 }

@@ -13,27 +13,7 @@ import (
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/client"
-	pb "github.com/fairbind/fairbind/proto/fairbind/v1"
 )
-
-// tallies returns a budget's totals once all of it is charged: for each period, or for its lifetime.
-func (g *guarded) tallies(t *testing.T, resource client.ID) (tallies []*pb.Tally) {
-	t.Helper()
-	eventually(t, "all of a budget is charged", func() bool {
-		usage, _, err := g.chain.Usage(t.Context(), pb.UsageQuery{Policy: g.policy, Resource: resource[:]})
-		check(t, err)
-		if tallies = usage.Periods; len(tallies) == 0 {
-			tallies = []*pb.Tally{usage.Lifetime}
-		}
-		for _, tally := range tallies {
-			if tally.GetUncharged()+tally.GetHeld() > 0 {
-				return false
-			}
-		}
-		return true
-	})
-	return tallies
-}
 
 func TestLongTwoHundredAgentsInTenTeamsAtTwoGateways(t *testing.T) {
 	t.Parallel()
