@@ -31,8 +31,10 @@ const (
 	operation = "node failure"
 )
 
-// calmTurns is how often each validator may propose in the calm before a
-// missing verdict counts as a breach of liveness.
+// calmTurns is how often each validator may propose in the calm, with no owed
+// command getting its verdict, before that counts as a breach of liveness. No
+// bound on the whole calm would do: a validator publishes only as many of an
+// agent's commands at once as its limit admits, however many it has kept.
 const calmTurns = 12
 
 // A Result is what one schedule showed.
@@ -128,11 +130,22 @@ func Run(seed uint64, transcript io.Writer) (result Result) {
 	w.heal()
 	w.drain()
 	owed := len(w.commands)
-	for left := calmTurns * len(w.net.Nodes); left > 0 && len(w.check.Owed(owed)) > 0; left-- {
-		w.height()
-	}
+	w.settle(owed)
 	w.check.Finish(owed)
 	return result
+}
+
+// settle makes blocks until the first n commands have their verdicts, or stop getting them.
+func (w *world) settle(n int) {
+	for idle := 0; idle < calmTurns*len(w.net.Nodes); idle++ {
+		owed := w.check.Owed(n)
+		if len(owed) == 0 {
+			return
+		}
+		if w.height(); slices.ContainsFunc(owed, func(c *checker.Command) bool { return c.Executed != 0 }) {
+			idle = -1
+		}
+	}
 }
 
 // setUp starts the network, and returns the owner of each policy that it is to have.

@@ -133,6 +133,13 @@ func checkCoverage(t *testing.T, counts checker.Counts, complete bool) {
 	}
 }
 
+// One validator alone keeps dozens of an agent's reserves, and may admit three at a time.
+func TestALongQueueAtOneValidatorDrains(t *testing.T) {
+	if r := Run(54610, nil); len(r.Violations) > 0 {
+		t.Error(r.Violations)
+	}
+}
+
 func TestASeedReplaysExactly(t *testing.T) {
 	previous := ""
 	for seed := range uint64(3) {
