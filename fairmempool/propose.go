@@ -69,9 +69,9 @@ func (r Rules) ProposeFrom(req *abci.RequestPrepareProposal, m Makings) [][]byte
 }
 
 // due returns the commands to publish, unless they execute. The young are among
-// them if they are what holds older ones. When rivals reach the validators in
-// different orders without a pause, each is behind a later one in some report, and
-// none could ever be direct.
+// them if others wait in line, or an older one is named and yet not direct. When rivals
+// reach the validators in different orders without a pause, each is behind a later one
+// in some report, and none could ever be direct. A full block has the same effect.
 func (m Makings) due(all *poll, d *draft) []*Command {
 	old := m.Unpublished[:len(m.Unpublished)-m.Young]
 	if len(d.step.Line) > 0 || slices.ContainsFunc(old, func(c *Command) bool { return d.at[c.ID] == 0 && all.names(c.ID) }) {
