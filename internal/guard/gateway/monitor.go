@@ -5,9 +5,14 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"time"
 
 	"github.com/fairbind/fairbind/internal/base/httpserve"
 )
+
+// healthTime is how long a check waits for the upstream. Metrics matter most in an
+// outage, when a trial connection can take longer than a scrape may.
+const healthTime = 2 * time.Second
 
 func (g *Gateway) monitor() httpserve.Monitor {
 	return httpserve.Monitor{Health: g.health, Metrics: g.metrics, Public: g.opts.PublicMetrics}
@@ -17,7 +22,9 @@ func (g *Gateway) health() (string, error) {
 	if _, err := g.store.Pruned(); err != nil {
 		return "", errors.New("the gateway cannot read its records")
 	}
-	if !g.upstream.reachable(context.Background(), g.opts.Log) {
+	ctx, cancel := context.WithTimeout(context.Background(), healthTime)
+	defer cancel()
+	if !g.upstream.reachable(ctx, g.opts.Log) {
 		return "", errors.New(unreachable)
 	}
 	return cmp.Or(g.slots.full(""), "ready"), nil

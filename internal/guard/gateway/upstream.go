@@ -6,7 +6,6 @@ import (
 	"context"
 	"crypto/tls"
 	"io"
-	"log/slog"
 	"net"
 	"net/http"
 	"net/http/httptrace"
@@ -24,8 +23,6 @@ import (
 
 const (
 	dialTimeout = 10 * time.Second
-	// probeEvery is how long one trial connection speaks for the upstream.
-	probeEvery = time.Second
 	// maxHeadBytes bounds the status line and headers of an upstream's answer.
 	maxHeadBytes = 64 << 10
 )
@@ -58,10 +55,7 @@ type upstream struct {
 	credential *credential
 	idle       pool
 	dials      atomic.Uint64
-
-	probing  sync.Mutex
-	probedAt time.Time
-	probeErr error
+	probe      probe
 }
 
 func newUpstream(opts Options) (*upstream, error) {
@@ -193,23 +187,6 @@ func (u *upstream) run(ctx context.Context) {
 			u.idle.drop(keptFor)
 		}
 	}
-}
-
-// reachable tries a connection, and sends nothing. Anyone may ask, so the result
-// is shared, and no asker's hanging up can spoil it.
-func (u *upstream) reachable(ctx context.Context, log *slog.Logger) bool {
-	u.probing.Lock()
-	defer u.probing.Unlock()
-	if time.Since(u.probedAt) >= probeEvery {
-		conn, err := u.dial(context.WithoutCancel(ctx))
-		if err == nil {
-			_ = conn.Close() // the upstream may have been first
-		} else if u.probeErr == nil {
-			log.Error("cannot reach the upstream", "reason", err.Error())
-		}
-		u.probedAt, u.probeErr = time.Now(), err
-	}
-	return u.probeErr == nil
 }
 
 func (u *upstream) request(ctx context.Context, in *http.Request, idempotencyKey, credential string, body []byte) (*http.Request, error) {

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/fairbind/fairbind/authz"
@@ -20,7 +21,9 @@ import (
 // watchEvery is how often the chain is asked, unless uses age so fast that it is sooner.
 const watchEvery = 10 * time.Second
 
-const epochEvery = time.Second
+// While a tab is open the epoch is asked for every epochEvery. A silent node holds the
+// others' answers back for at most epochTime.
+const epochEvery, epochTime = time.Second, 2 * time.Second
 
 // A watcher finds on the chain what no request tells a gateway: the uses that name
 // it and never came, and whether the policy lists its key.
@@ -30,15 +33,15 @@ type watcher struct {
 	nodes []*rpc.Node
 	// epoch is the last whose list of gateways was checked.
 	epoch uint64
+	// reading keeps the tabs' epoch from going back.
+	reading sync.Mutex
 }
 
 func (w *watcher) run(ctx context.Context) {
 	tick := time.NewTicker(min(watchEvery, w.opts.UseAge/4))
 	defer tick.Stop()
 	for turn, failures := 0, 0; ; turn++ {
-		round, cancel := context.WithTimeout(ctx, watchEvery)
-		err := errors.Join(w.checkListed(round), w.closeAbandoned(round, w.nodes[turn%len(w.nodes)]))
-		if cancel(); err == nil {
+		if err := errors.Join(w.checkListed(ctx), w.closeAbandoned(ctx, w.nodes[turn%len(w.nodes)])); err == nil {
 			failures = 0
 		} else if failures++; failures == len(w.nodes) && ctx.Err() == nil {
 			w.opts.Log.Error("cannot ask the chain for uses that never came", "reason", err.Error())
@@ -68,15 +71,27 @@ func (w *watcher) followEpochs(ctx context.Context) {
 			continue
 		}
 		before = now
-		// run reports nodes that do not answer, and a tab's age then bounds it.
-		if _, r, err := w.charger.chain.Epoch(ctx, w.terms.Policy); err == nil {
-			w.tabs.epochHeight.Store(max(w.tabs.epochHeight.Load(), r.Height))
-		}
+		_, _ = w.readEpoch(ctx, epochTime) // run reports nodes that do not answer, and a tab's age then bounds it
 	}
 }
 
+// readEpoch takes the newest that any node proves in time, which closes the tabs from before it.
+func (w *watcher) readEpoch(ctx context.Context, within time.Duration) (*pb.Epoch, error) {
+	ctx, cancel := context.WithTimeout(ctx, within)
+	defer cancel()
+	epoch, r, err := w.charger.chain.Epoch(ctx, w.terms.Policy)
+	if err == nil {
+		w.reading.Lock()
+		defer w.reading.Unlock()
+		w.tabs.epochHeight.Store(max(w.tabs.epochHeight.Load(), r.Height))
+	}
+	return epoch, err
+}
+
 func (w *watcher) checkListed(ctx context.Context) error {
-	epoch, _, err := w.charger.chain.Epoch(ctx, w.terms.Policy)
+	ctx, cancel := context.WithTimeout(ctx, watchEvery)
+	defer cancel()
+	epoch, err := w.readEpoch(ctx, watchEvery/2)
 	if errors.Is(err, client.ErrNotFound) || (err == nil && epoch.Number == w.epoch) {
 		return nil
 	}
@@ -98,6 +113,8 @@ func (w *watcher) checkListed(ctx context.Context) error {
 // closeAbandoned takes a node's list only as a hint, and each use by its proven fact.
 // It closes a use under any policy, or a stranger's could fill the list for good.
 func (w *watcher) closeAbandoned(ctx context.Context, node *rpc.Node) error {
+	ctx, cancel := context.WithTimeout(ctx, watchEvery)
+	defer cancel()
 	query := &pb.UnchargedQuery{Meter: w.self, BeforeMs: time.Now().Add(-w.opts.UseAge).UnixMilli()}
 	answer, err := node.Query(ctx, rpc.Query{Path: rpc.PathUncharged, Data: wire.Encode(query)})
 	var list pb.Uncharged

@@ -6,6 +6,7 @@ import (
 	"crypto/ed25519"
 	"crypto/sha256"
 	"fmt"
+	"io"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -203,6 +204,15 @@ func limitsAge(t *testing.T) {
 
 func closesAtANewEpoch(t *testing.T) {
 	w := newWorld(t, "opening", plenty)
+	// One of its nodes never answers, and the client alone would outwait the test.
+	silent := serve(t, http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+		_, _ = io.Copy(io.Discard, r.Body) // only then is a hang-up noticed
+		select {
+		case <-r.Context().Done():
+		case <-t.Context().Done():
+		}
+	}))
+	w.opts.Chain.Nodes, w.opts.Chain.Timeout, w.opts.Chain.Early = append([]string{silent}, chainConfig.Nodes...), 10*time.Minute, false
 	raw, n := w.start(t, nil).openTab(t, 1000, ""), uint64(0)
 	check(t, os.WriteFile(w.path, []byte(strings.Replace(w.text, "[alice]", "[bob]", 1)), 0o600))
 	eventually(t, "the tab is closed", func() bool {

@@ -24,7 +24,9 @@ func TestASpender(t *testing.T) {
 		"shares tabs among calls, and pays what the API counts": sharesTabs,
 		"gets a stored answer, also after a restart":            getsStoredAnswers,
 		"gets a lost answer without a second dispatch":          getsLostAnswers,
+		"leaves a tab that the gateway has lost":                leavesALostTab,
 		"makes single calls without a meter":                    worksWithoutAMeter,
+		"gets no second dispatch once a record is dropped":      outlivesItsRecord,
 		"tells its errors apart":                                tellsErrorsApart,
 		"loses its tab with its permission":                     isRevoked,
 		"waits for room that is tied up":                        waitsForRoom,
@@ -140,6 +142,41 @@ func worksWithoutAMeter(t *testing.T) {
 	read(s.Do(t.Context(), r)).wantError(t, Spent, "too little room")
 	if n := s.Counts(); n != (Counts{SingleCalls: 2}) {
 		t.Errorf("the counts are %+v", n)
+	}
+}
+
+func leavesALostTab(t *testing.T) {
+	w := newWorld(t, "opening", plenty).start(t, nil)
+	s, r := w.spender(t, "alice", nil), chat("hello", 50, false)
+	first := read(s.Do(t.Context(), r)).want(t, "answered")
+	w.stop()
+	check(t, os.RemoveAll(filepath.Join(w.dir, "tabs")))
+	w.start(t, nil)
+	// The gateway cannot tell whether it has had this call. On a slow machine the tab is idle by now.
+	if got := read(s.Do(t.Context(), r)); got.err != nil {
+		got.wantError(t, Unknown, "outcome unknown")
+	}
+	if next := read(s.Do(t.Context(), r)).want(t, "answered"); next.ticket.Use == first.ticket.Use {
+		t.Error("the lost tab takes a call")
+	}
+}
+
+func outlivesItsRecord(t *testing.T) {
+	w := newWorld(t, "opening", plenty)
+	w.opts.Meter, w.opts.Key = nil, nil
+	s, r := w.start(t, nil).spender(t, "alice", nil), chat("hello", 50, false)
+	first, lasting := read(s.Do(t.Context(), r)).want(t, "answered"), w.opts.Limits
+	w.opts.RecordAge, w.opts.AnswerAge, w.opts.Timeout = time.Millisecond, time.Millisecond, time.Millisecond
+	eventually(t, "a start drops the record", func() bool {
+		got := again(t.Context(), w.start(t, nil).spender(t, "alice", nil), r, first.ticket)
+		return got.err != nil && strings.Contains(got.err.Error(), "no records that old")
+	})
+	// The mark outlives the setting, and bars no later use.
+	w.opts.Limits = lasting
+	w.start(t, nil)
+	again(t.Context(), s, r, first.ticket).wantError(t, Unknown, "no records that old")
+	if read(s.Do(t.Context(), r)).want(t, "answered"); w.api.Calls() != 2 {
+		t.Errorf("the API counts %d calls", w.api.Calls())
 	}
 }
 
