@@ -188,6 +188,7 @@ func paced(duration, took, allowed time.Duration) time.Duration {
 func (s samples) ratios() {
 	for name, of := range map[string][2]string{
 		"guarded_throughput_ratio":    {"guarded_per_second", "proxies_per_second"},
+		"guarded_stream_ratio":        {"guarded_stream_per_second", "proxies_stream_per_second"},
 		"guarded_latency_ratio":       {"guarded_tab_added_us", "guarded_single_added_us"},
 		"throughput_ratio":            {"fairbind_per_second", "baseline_per_second"},
 		"hot_throughput_ratio":        {"fairbind_hot_per_second", "baseline_hot_per_second"},

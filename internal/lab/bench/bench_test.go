@@ -42,7 +42,7 @@ func TestGuardedCallsAreMeasured(t *testing.T) {
 		t.Fatal(err)
 	}
 	f := report.Figures
-	if want := f["guarded_per_second"].Median / f["proxies_per_second"].Median; !(want > 0) || report.GuardedThroughput != want || report.GuardedLatency == 0 {
+	if want := f["guarded_per_second"].Median / f["proxies_per_second"].Median; !(want > 0) || report.GuardedThroughput != want || report.GuardedLatency == 0 || !(f["guarded_stream_ratio"].Median > 0) {
 		t.Errorf("the report is %+v", report)
 	}
 }

@@ -3,32 +3,16 @@ package bench
 import (
 	"bytes"
 	"context"
-	"crypto/ed25519"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
-	"log/slog"
 	"net/http"
-	"net/http/httputil"
-	"net/url"
-	"os"
-	"path/filepath"
 	"slices"
-	"sync"
+	"strings"
 	"time"
 
-	"github.com/fairbind/fairbind/client"
-	"github.com/fairbind/fairbind/internal/base/httpserve"
-	"github.com/fairbind/fairbind/internal/guard/gateway"
-	"github.com/fairbind/fairbind/internal/guard/meter"
 	"github.com/fairbind/fairbind/internal/guard/proxy"
-	"github.com/fairbind/fairbind/internal/lab/mockllm"
-	"github.com/fairbind/fairbind/internal/lab/testnet"
-	"github.com/fairbind/fairbind/internal/owner/authority"
-	"github.com/fairbind/fairbind/internal/owner/issuer"
-	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
-	"github.com/fairbind/fairbind/internal/remote/llmapi"
 )
 
 const (
@@ -36,27 +20,10 @@ const (
 	// quickCalls is how many times as many calls are timed where they need no chain.
 	quickCalls = 20
 
-	guardedPolicy = `policy: bench
-gateways: {llm: "%x"}
-agents: {alice: "%x"}
-resources:
-  team: {capacity: 1000000000000, per: day}
-  alice: {capacity: 1000000000000, per: day, within: team, allow: [{agents: [alice], action: POST /v1/*}]}
-`
 	chatRequest = `{"model":"gpt-mock","max_tokens":256,"messages":[{"role":"system","content":"You are a helpful assistant."},{"role":"user","content":"Say hello."}]}`
+	// streamRequest gets an answer in some fifty events.
+	streamRequest = `{"model":"gpt-mock","max_tokens":256,"stream":true,"messages":[{"role":"system","content":"You are a helpful assistant."},{"role":"user","content":"mock:output=50"}]}`
 )
-
-// A rig has the ways to one stand-in API. Every server has its default limits.
-type rig struct {
-	api     mockllm.API
-	gateway *gateway.Gateway
-	web     *http.Client
-	// plain is through two of Go's reverse proxies. tabbed and single are through a proxy
-	// and the gateway, with tabs and without.
-	direct, plain, tabbed, single proxy.Access
-	// closers run in reverse order.
-	closers []func() error
-}
 
 // guarded measures calls as an SDK makes them.
 func (s samples) guarded(ctx context.Context, opts Options, plainFirst bool) (err error) {
@@ -75,21 +42,52 @@ func (s samples) guarded(ctx context.Context, opts Options, plainFirst bool) (er
 	if err := s.callLatencies(ctx, r, opts.IdleCommands); err != nil {
 		return err
 	}
-	names, ways := []string{"guarded", "proxies"}, map[string]proxy.Access{"guarded": r.tabbed, "proxies": r.plain}
+	loads := []struct {
+		name    string
+		way     proxy.Access
+		request string
+	}{{"guarded", r.tabbed, chatRequest}, {"proxies", r.plain, chatRequest}, {"guarded_stream", r.tabbed, streamRequest}, {"proxies_stream", r.plain, streamRequest}}
 	if plainFirst {
-		slices.Reverse(names)
+		slices.Reverse(loads)
 	}
-	for _, name := range names {
-		call := func(ctx context.Context, _ int) (time.Duration, error) { return r.call(ctx, ways[name]) }
+	for _, l := range loads {
+		call := func(ctx context.Context, _ int) (time.Duration, error) { return r.call(ctx, l.way, l.request) }
 		var load run
-		// The first run opens the connections.
-		for _, duration := range []time.Duration{opts.Duration / 5, opts.Duration} {
-			if load, err = inTurn(ctx, guardedCallers, duration, call); err != nil {
-				return fmt.Errorf("%s: %w", name, err)
+		err := r.counting(l.way, func() (err error) {
+			// The first run opens the connections.
+			if _, err = inTurn(ctx, guardedCallers, opts.Duration/5, call); err == nil {
+				load, err = inTurn(ctx, guardedCallers, opts.Duration, call)
 			}
+			return err
+		})
+		if err != nil {
+			return fmt.Errorf("%s: %w", l.name, err)
 		}
-		s[name+"_per_second"], s[name+"_p50_ms"], s[name+"_p99_ms"] = load.perSecond, milliseconds(load.p50), milliseconds(load.p99)
-		opts.Progress(fmt.Sprintf("%-20s %5.0f calls/s", name, load.perSecond))
+		s[l.name+"_per_second"], s[l.name+"_p50_ms"], s[l.name+"_p99_ms"] = load.perSecond, milliseconds(load.p50), milliseconds(load.p99)
+		opts.Progress(fmt.Sprintf("%-20s %5.0f calls/s", l.name, load.perSecond))
+	}
+	return r.checkCharges(ctx)
+}
+
+// counting adds what the API counts during some calls to what is owed, if they are guarded.
+func (r *rig) counting(way proxy.Access, calls func() error) error {
+	before := r.api.Tokens()
+	err := calls()
+	if way == r.tabbed || way == r.single {
+		r.owed += r.api.Tokens() - before
+	}
+	return err
+}
+
+// checkCharges fails a run whose calls were quick because they were not paid for.
+func (r *rig) checkCharges(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, time.Minute)
+	defer cancel()
+	if left := r.gateway.Settle(ctx); left > 0 {
+		return fmt.Errorf("%d uses are not charged: %w", left, ctx.Err())
+	}
+	if charged := r.gateway.Counts().Cost; charged != r.owed {
+		return fmt.Errorf("the chain has charges for %d tokens, and the API counts %d", charged, r.owed)
 	}
 	return nil
 }
@@ -99,7 +97,7 @@ func (s samples) callLatencies(ctx context.Context, r *rig, calls int) error {
 	medianOf := func(way proxy.Access, calls int) (time.Duration, error) {
 		var times []time.Duration
 		for range warmUp + calls {
-			took, err := r.call(ctx, way)
+			took, err := r.call(ctx, way, chatRequest)
 			if err != nil {
 				return 0, err
 			}
@@ -120,15 +118,18 @@ func (s samples) callLatencies(ctx context.Context, r *rig, calls int) error {
 			break
 		}
 		var took time.Duration
-		took, err = medianOf(w.way, w.calls)
+		err = r.counting(w.way, func() (err error) {
+			took, err = medianOf(w.way, w.calls)
+			return err
+		})
 		s[w.name+"_added_us"] = float64(took-direct) / float64(time.Microsecond)
 	}
 	return err
 }
 
-func (r *rig) call(ctx context.Context, way proxy.Access) (time.Duration, error) {
+func (r *rig) call(ctx context.Context, way proxy.Access, request string) (time.Duration, error) {
 	start := time.Now()
-	req, err := http.NewRequestWithContext(ctx, http.MethodPost, way.BaseURL+"/chat/completions", bytes.NewReader([]byte(chatRequest)))
+	req, err := http.NewRequestWithContext(ctx, http.MethodPost, way.BaseURL+"/chat/completions", strings.NewReader(request))
 	if err != nil {
 		return 0, err
 	}
@@ -143,144 +144,12 @@ func (r *rig) call(ctx context.Context, way proxy.Access) (time.Duration, error)
 	defer res.Body.Close()
 	var answer struct{ Choices []struct{ Index int } }
 	body, err := io.ReadAll(res.Body)
-	if err == nil && (res.StatusCode != http.StatusOK || json.Unmarshal(body, &answer) != nil || len(answer.Choices) != 1) {
+	whole := bytes.HasSuffix(body, []byte("data: [DONE]\n\n"))
+	if request != streamRequest {
+		whole = json.Unmarshal(body, &answer) == nil && len(answer.Choices) == 1
+	}
+	if err == nil && (res.StatusCode != http.StatusOK || !whole) {
 		err = fmt.Errorf("a call got status %d: %.300s", res.StatusCode, body)
 	}
 	return time.Since(start), err
-}
-
-// keepingTransport keeps a connection for each caller, which the default one would not.
-func keepingTransport() *http.Transport {
-	return &http.Transport{MaxIdleConnsPerHost: 4 * guardedCallers}
-}
-
-// background runs something until the rig stops.
-func (r *rig) background(ctx context.Context, system string, do func(context.Context) error) {
-	ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	var running sync.WaitGroup
-	var err error
-	running.Go(func() {
-		label(ctx, system)
-		err = do(ctx)
-	})
-	r.closers = append(r.closers, func() error {
-		cancel()
-		running.Wait()
-		return err
-	})
-}
-
-func (r *rig) serve(ctx context.Context, system string, handler http.Handler) (string, error) {
-	server, err := httpserve.Listen(ctx, httpserve.Options{Address: "127.0.0.1:0", MaxHeaderBytes: gatewayapi.MaxHeaderBytes, Drain: 100 * time.Millisecond})
-	if err != nil {
-		return "", err
-	}
-	r.background(ctx, system, func(ctx context.Context) error { return server.Serve(ctx, handler) })
-	return server.URL, nil
-}
-
-func (r *rig) start(ctx context.Context) error {
-	home, err := os.MkdirTemp("", "fairbind-bench-")
-	if err != nil {
-		return err
-	}
-	r.closers = append(r.closers, func() error { return os.RemoveAll(home) })
-	network, err := testnet.Start(ctx, testnet.Options{Home: home, ChainID: chainID})
-	if err != nil {
-		return err
-	}
-	r.closers = append(r.closers, network.Stop)
-	api, err := r.serve(ctx, "guarded_api", &r.api)
-	if err != nil {
-		return err
-	}
-	r.direct = proxy.Access{BaseURL: api + "/v1", APIKey: "any"}
-	config := network.Client
-	config.Early = true
-	return errors.Join(r.startPlain(ctx, api), r.startGuarded(ctx, home, config, api))
-}
-
-func (r *rig) startPlain(ctx context.Context, address string) error {
-	for range 2 {
-		target, err := url.Parse(address)
-		if err != nil {
-			return err
-		}
-		transport := keepingTransport()
-		r.closers = append(r.closers, func() error { transport.CloseIdleConnections(); return nil })
-		handler := &httputil.ReverseProxy{Rewrite: func(p *httputil.ProxyRequest) { p.SetURL(target) }, Transport: transport}
-		if address, err = r.serve(ctx, "proxies", handler); err != nil {
-			return err
-		}
-	}
-	r.plain = proxy.Access{BaseURL: address + "/v1", APIKey: "any"}
-	return nil
-}
-
-func (r *rig) startGuarded(ctx context.Context, home string, config client.Config, api string) error {
-	chain, err := client.New(config)
-	if err != nil {
-		return err
-	}
-	r.closers = append(r.closers, func() error { chain.Close(); return nil })
-	key := func(n byte) ed25519.PrivateKey {
-		return ed25519.NewKeyFromSeed(bytes.Repeat([]byte{n}, ed25519.SeedSize))
-	}
-	owner, llm, alice := key(1), key(2), key(3)
-	// Each line of the logs is made, as it would be for an operator.
-	log, path := slog.New(slog.NewTextHandler(io.Discard, nil)), filepath.Join(home, "bench.yaml") //nolint:sloglint // see above
-	if err := os.WriteFile(path, fmt.Appendf(nil, guardedPolicy, llm.Public(), alice.Public()), 0o600); err != nil {
-		return err
-	}
-	grants, err := authority.Start(ctx, authority.Options{Path: path, Owner: issuer.Owner{Home: home, Client: chain}, Key: owner, Log: log})
-	if err != nil {
-		return err
-	}
-	through := proxy.Options{Home: home, Client: chain, Policy: "bench", API: llmapi.OpenAI, Log: log}
-	if through.Authority, err = r.serve(ctx, "guarded_chain", grants); err != nil {
-		return err
-	}
-	opts := gateway.Options{ID: "gw1", Policy: "bench", Chain: config, Upstream: api, Credential: "sk-bench", Key: llm, Limits: gateway.DefaultLimits(), Log: log}
-	if through.Gateway, err = r.startGateway(ctx, filepath.Join(home, "gateway"), opts, owner); err != nil {
-		return err
-	}
-	if r.tabbed, err = r.startProxy(ctx, through, alice); err != nil {
-		return err
-	}
-	through.NoTabs = true
-	r.single, err = r.startProxy(ctx, through, alice)
-	return err
-}
-
-func (r *rig) startGateway(ctx context.Context, dir string, opts gateway.Options, owner ed25519.PrivateKey) (_ string, err error) {
-	if opts.Meter, err = meter.New(meter.Options{Kind: llmapi.OpenAI.Name}); err != nil {
-		return "", err
-	}
-	folder, err := gateway.OpenFolder(dir, opts)
-	if err != nil {
-		return "", err
-	}
-	r.closers = append(r.closers, folder.Close)
-	if err := folder.Pin([]string{fmt.Sprintf("%x", owner.Public())}); err != nil {
-		return "", err
-	}
-	if r.gateway, err = gateway.New(opts, folder); err != nil {
-		return "", err
-	}
-	r.background(ctx, "guarded_gateway", func(ctx context.Context) error { r.gateway.Run(ctx); return nil })
-	return r.serve(ctx, "guarded_gateway", r.gateway)
-}
-
-func (r *rig) startProxy(ctx context.Context, opts proxy.Options, key ed25519.PrivateKey) (proxy.Access, error) {
-	p, err := proxy.New(opts)
-	if err != nil {
-		return proxy.Access{}, err
-	}
-	r.closers = append(r.closers, func() error { return p.Close(context.WithoutCancel(ctx)) })
-	access, err := p.Add("alice", key)
-	if err != nil {
-		return access, err
-	}
-	address, err := r.serve(ctx, "guarded_proxy", p)
-	return proxy.Access{BaseURL: address + "/v1", APIKey: access.APIKey}, err
 }
