@@ -23,6 +23,8 @@ import (
 const (
 	// pruneEvery is how many blocks pass between two looks at what could go.
 	pruneEvery = 100
+	// pruneAtOnce bounds the blocks that one commit drops, as the node's next vote waits for that.
+	pruneAtOnce = 200
 	// sliceBytes bounds one batch of deletions, and one compaction.
 	sliceBytes = 16 << 20
 	// sweptKey, in the state database, holds the height below which all is gone.
@@ -114,15 +116,24 @@ type pruning struct {
 // Commit comes between the end of a height in the WAL and CometBFT's pruning for it.
 func (p pruning) Commit(ctx context.Context, req *abcitypes.RequestCommit) (*abcitypes.ResponseCommit, error) {
 	res, err := p.App.Commit(ctx, req)
-	// There is no node yet while blocks are replayed.
-	if e := p.engine; err == nil && e.node != nil && e.node.BlockStore().Height()%pruneEvery == 0 {
-		select {
-		case e.bases <- e.node.BlockStore().Base():
-		default:
-		}
-		err = trimWAL(e.Settings.Consensus.WalFile())
+	if err != nil {
+		return nil, err
 	}
-	return res, err
+	// There is no node yet while blocks are replayed.
+	e := p.engine
+	if e.node == nil {
+		res.RetainHeight = 0
+		return res, nil
+	}
+	blocks := e.node.BlockStore()
+	if res.RetainHeight = min(res.RetainHeight, blocks.Base()+pruneAtOnce); blocks.Height()%pruneEvery != 0 {
+		return res, nil
+	}
+	select {
+	case e.bases <- blocks.Base():
+	default:
+	}
+	return res, trimWAL(e.Settings.Consensus.WalFile())
 }
 
 // startSweeper sweeps in the background, until the node stops.

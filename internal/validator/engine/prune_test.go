@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -127,4 +128,44 @@ func TestThePrunedEnginesFilesStopGrowing(t *testing.T) {
 	if strings.Contains(n.logged(), "failed to prune") {
 		t.Error("CometBFT misses a record that it prunes by")
 	}
+}
+
+func TestALongPastIsPrunedALittleAtATime(t *testing.T) {
+	t.Parallel()
+	const past = 250
+	s := prepare(t, 1, nil).Settings[0]
+	s.App.SnapshotInterval, s.Consensus.CreateEmptyBlocks, s.Consensus.CreateEmptyBlocksInterval = 0, true, 0
+	n := start(t, node.Options{Settings: s})
+	n.reach(past)
+	must(t, n.Stop())
+
+	s.App.RetainBlocks = 10
+	turns := make(chan struct{})
+	n = start(t, node.Options{Settings: s, Build: wrapped(func(a node.App) node.App { return stepped{a, turns} })})
+	t.Cleanup(func() { close(turns) })
+	var bases []int64
+	for len(bases) < 3 {
+		turns <- struct{}{}
+		status, err := n.rpc.Status(t.Context())
+		must(t, err)
+		// A height may take several rounds.
+		bases = slices.Compact(append(bases, status.Earliest))
+		turns <- struct{}{}
+	}
+	// The WAL may have had the first block ready.
+	if !slices.Contains(bases, 201) || bases[2] < past-10 {
+		t.Errorf("from one block to the next, the oldest was %v", bases)
+	}
+}
+
+// stepped takes two turns before each proposal. Between them, consensus stands still.
+type stepped struct {
+	node.App
+	turns chan struct{}
+}
+
+func (s stepped) PrepareProposal(ctx context.Context, req *abcitypes.RequestPrepareProposal) (*abcitypes.ResponsePrepareProposal, error) {
+	<-s.turns
+	<-s.turns
+	return s.App.PrepareProposal(ctx, req)
 }
