@@ -57,8 +57,13 @@ func (b build) newNodeHome(t *testing.T, name string) (home, card, url string) {
 // and starts no node. The admins are a council's, and so is the size of a block.
 func foundByRelease(t *testing.T, env ...string) *council {
 	t.Helper()
+	return foundChainByRelease(t, "old-1", config.UpdatePlaces, env...)
+}
+
+func foundChainByRelease(t *testing.T, chainID string, places int, env ...string) *council {
+	t.Helper()
 	admins, layout := released.install(t, t.TempDir()), new(testnet.Layout)
-	genesis := []string{"genesis", "--chain-id", "old-1", "--anyone-may-register", "--max-execute", fmt.Sprint(config.UpdatePlaces), "--out", "."}
+	genesis := []string{"genesis", "--chain-id", chainID, "--anyone-may-register", "--max-execute", fmt.Sprint(places), "--out", "."}
 	for i := range 3 {
 		genesis = append(genesis, "--admin", newKey(t, admins, fmt.Sprint("admin", i)))
 	}
