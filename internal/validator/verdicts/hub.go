@@ -13,6 +13,7 @@ import (
 
 	abci "github.com/cometbft/cometbft/abci/types"
 	"github.com/gorilla/websocket"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/fairbind/fairbind/internal/attest/wire"
 	"github.com/fairbind/fairbind/internal/remote/rpc"
@@ -59,6 +60,8 @@ type commandID = [sha256.Size]byte
 // A Hub knows who waits for which verdict.
 type Hub struct {
 	node Node
+	// room is what all streams share for unchecked commands.
+	room *semaphore.Weighted
 
 	mu      sync.Mutex
 	closed  bool
@@ -76,7 +79,7 @@ type watch struct {
 
 // NewHub returns a hub without streams.
 func NewHub(node Node) *Hub {
-	return &Hub{node: node, streams: map[*stream]bool{}, watches: map[commandID][]*watch{}}
+	return &Hub{node: node, room: semaphore.NewWeighted(maxUncheckedInAll), streams: map[*stream]bool{}, watches: map[commandID][]*watch{}}
 }
 
 // Before serves the requests that ask for a stream, and leaves the rest to next.

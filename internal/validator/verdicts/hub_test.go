@@ -85,7 +85,7 @@ func TestChecksGoOnWhileTheClientDoesNotRead(t *testing.T) {
 	s := newStream(NewHub(admitting{}), nil)
 	offers := []*pb.Offer{{Tx: []byte("a")}}
 	for sent := 0; ; sent++ {
-		if err := s.admit(batch{offers: offers, check: admitting{}.Arrive(offers, time.Time{})}); (err != nil) != (sent == maxUnsent) {
+		if err := s.admit(batch{offers: offers, check: admitting{}.Arrive(offers, time.Time{}), leave: func() {}}); (err != nil) != (sent == maxUnsent) {
 			t.Fatalf("with %d admissions unread, the next gives %v", sent, err)
 		} else if err != nil {
 			return
@@ -112,7 +112,7 @@ func (c committing) Arrive(offers []*pb.Offer, at time.Time) func() ([]*abci.Res
 
 func TestCommandsArriveInOrderWhileChecksWait(t *testing.T) {
 	const most = maxUnchecked / leastBytes
-	busy := committing{committed: make(chan struct{}), arrivals: make(chan time.Time, most+1)}
+	busy := committing{committed: make(chan struct{}), arrivals: make(chan time.Time, 2*most)}
 	server := httptest.NewServer(NewHub(busy).Before(http.NotFoundHandler()))
 	defer server.Close()
 	node, err := rpc.NewNode(server.URL, nil)
@@ -142,8 +142,11 @@ func TestCommandsArriveInOrderWhileChecksWait(t *testing.T) {
 		stream.Offer(&pb.Offer{Tx: []byte("b")})
 		arrive(2)
 	}
-	// There is room for one more only once checks have ended.
-	stream.Offer(&pb.Offer{Tx: []byte("c")})
+	// There is room for more than the stream's own only once checks have ended.
+	const more = ownUnchecked/leastBytes + 1
+	for range more {
+		stream.Offer(&pb.Offer{Tx: []byte("c")})
+	}
 	close(busy.committed)
-	arrive(1)
+	arrive(more)
 }

@@ -11,7 +11,6 @@ import (
 
 	abci "github.com/cometbft/cometbft/abci/types"
 	"github.com/gorilla/websocket"
-	"golang.org/x/sync/semaphore"
 
 	"github.com/fairbind/fairbind/authz"
 	"github.com/fairbind/fairbind/internal/attest/proof"
@@ -25,9 +24,6 @@ const (
 	// A stream is closed if it sends nothing for idleFor, takes writeFor over a
 	// message, or falls maxBehind blocks behind.
 	idleFor, writeFor, maxBehind = 90 * time.Second, 10 * time.Second, 128
-	// maxUnchecked is how many bytes of messages may wait for their checks, with each
-	// command as at least leastBytes. The next message then waits in the socket.
-	maxUnchecked, leastBytes = 4 << 20, 1 << 10
 	// It is also closed once it leaves so many admissions unread.
 	maxUnsent = 2 * maxWatches
 )
@@ -46,7 +42,7 @@ type stream struct {
 	// The kernel keeps one time, the last, for all that waits in a socket. So reading
 	// must not wait for checks, which wait for commits. Batches queue here instead.
 	unchecked *queue.Queue[batch]
-	room      *semaphore.Weighted
+	room      room
 
 	// A command holds its rivals back until it is checked, so no check may wait for a
 	// write. Admissions queue here instead.
@@ -92,14 +88,14 @@ func (s *stream) post(n *news) {
 type batch struct {
 	offers []*pb.Offer
 	check  func() ([]*abci.ResponseCheckTx, error)
-	// weight is what it takes of the stream's room.
-	weight int64
+	// leave gives back its part of the stream's room.
+	leave func()
 }
 
 func newStream(h *Hub, end context.CancelFunc) *stream {
 	return &stream{
 		hub: h, end: end, news: make(chan *news, maxBehind), watched: map[commandID]bool{},
-		unchecked: queue.New[batch](), room: semaphore.NewWeighted(maxUnchecked), unsent: queue.New[*pb.Admission](),
+		unchecked: queue.New[batch](), room: newRoom(h.room), unsent: queue.New[*pb.Admission](),
 	}
 }
 
@@ -128,13 +124,13 @@ func (h *Hub) serve(w http.ResponseWriter, r *http.Request) {
 		end()
 		for b := range batches {
 			_, _ = b[0].check()
+			b[0].leave()
 		}
 	}()
 	for b := range batches {
 		if s.admit(b[0]) != nil {
 			return
 		}
-		s.room.Release(b[0].weight)
 	}
 }
 
@@ -154,8 +150,8 @@ func (s *stream) read(ctx context.Context, allRead chan<- struct{}) {
 			_ = s.conn.WriteControl(websocket.CloseMessage, reason, time.Now().Add(time.Second)) // it is closed either way
 			return
 		}
-		weight := int64(max(len(data), max(len(offers), 1)*leastBytes))
-		if s.room.Acquire(ctx, weight) != nil {
+		leave, err := s.room.take(ctx, len(data), len(offers))
+		if err != nil {
 			return
 		}
 		at := s.hub.node.ReceivedAt(ctx)
@@ -165,11 +161,12 @@ func (s *stream) read(ctx context.Context, allRead chan<- struct{}) {
 			}
 			next = at.Add(time.Duration(len(offers)) * time.Microsecond)
 		}
-		s.unchecked.Put(batch{offers, s.hub.node.Arrive(offers, at), weight})
+		s.unchecked.Put(batch{offers, s.hub.node.Arrive(offers, at), leave})
 	}
 }
 
 func (s *stream) admit(b batch) error {
+	defer b.leave()
 	admissions := make([]*pb.Admission, len(b.offers))
 	for i, offer := range b.offers {
 		id := sha256.Sum256(offer.Tx)
