@@ -139,7 +139,7 @@ func (g *Gateway) openTab(w http.ResponseWriter, r *http.Request) (*use, *proble
 func (g *Gateway) newTab(u *use) (_ *tab, p *problem) {
 	t := &tab{
 		Gateway: g, account: *u.account, log: g.opts.Log.With("use", u.id.String(), "agent", u.agent, "amount", u.amount),
-		action: u.action, height: u.height, calls: map[uint64]*entry{}, declined: map[uint64]bool{}, lastUsed: time.Now(),
+		action: u.action, height: u.height, calls: map[uint64]*entry{}, declined: map[uint64]bool{},
 	}
 	t.account.Tab = &TabHolder{Agent: u.agent, Owner: u.owner}
 	if u.amount > g.opts.MaxTab {
@@ -158,7 +158,9 @@ func (g *Gateway) newTab(u *use) (_ *tab, p *problem) {
 		return nil, unavailable("the gateway cannot record the tab", err)
 	}
 	t.journal = newJournal(file)
-	if err = g.store.PutAccount(t.account); err != nil {
+	err = g.store.PutAccount(t.account)
+	// A slow disk is not the agent's idleness.
+	if t.lastUsed = time.Now(); err != nil {
 		p = unavailable("the gateway cannot record the tab", err)
 	} else if g.charger.isClosing(t.account.Reservation) {
 		// Its closing may have stored the account without the tab.
