@@ -290,9 +290,11 @@ func (s samples) measure(ctx context.Context, n *network, sys system, w *workloa
 }
 
 func (s samples) overload(ctx context.Context, n *network, w *workload, opts Options) error {
+	n.tally.directShare()
 	o, err := n.flood(ctx, w.distinct, w.quiet, overloadFactor*s["fairbind_per_second"], opts.Duration)
 	s.note("overload", o.run)
 	s["overload_offered_per_second"], s["overload_busy_after_ms"] = o.offeredPerSecond, milliseconds(o.busyAfter)
+	s["overload_direct_ratio"] = n.tally.directShare()
 	s["overload_quiet_served_ratio"] = float64(o.quietServed) / float64(max(o.quietSent, 1))
 	return err
 }

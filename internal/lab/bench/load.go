@@ -58,7 +58,7 @@ func (n *network) saturate(ctx context.Context, txs [][]byte, duration time.Dura
 	for i := range senders {
 		group.Go(func() error {
 			to := n.sender(i)
-			for time.Since(start) < duration {
+			for first := true; first || time.Since(start) < duration; first = false {
 				if err := n.tally.await(sending, window); err != nil {
 					return err
 				}
@@ -160,7 +160,7 @@ func (n *network) flood(ctx context.Context, txs, quiet [][]byte, perSecond floa
 				if len(batch) < batchSize {
 					batch = append(batch, queue.take()...)
 				}
-				if time.Since(start) > duration || len(batch) == 0 {
+				if time.Since(start) > duration && offered.Load() > 0 || len(batch) == 0 {
 					return nil
 				}
 				now, later := batch[:min(len(batch), batchSize)], batch[min(len(batch), batchSize):]
