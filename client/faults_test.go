@@ -20,7 +20,7 @@ func TestOneFaultyNodeStopsNothing(t *testing.T) {
 	future := func(c call) string { return strings.ReplaceAll(relay(0)(c), `"height":"`, `"height":"999`) }
 	for name, url := range map[string]string{
 		"hung":     serve(t, hang),
-		"dead":     dead(),
+		"dead":     dead(t),
 		"slow":     serve(t, slow(relay(0))),
 		"garbage":  serve(t, says("<html>\x1b[2J\xff")),
 		"nulls":    serve(t, says(`{"result":{"response":{"value":"AA==","proofOps":{"ops":[null,null]}},"signed_header":null}}`)),
@@ -55,8 +55,8 @@ func TestGivingUp(t *testing.T) {
 		want   authz.Outcome
 		reason string
 	}{
-		"busy":        {[]string{serve(t, busy), serve(t, busy), serve(t, busy), dead()}, authz.Busy, "busy"},
-		"unreachable": {[]string{dead(), dead()}, authz.Unknown, "no node could be reached"},
+		"busy":        {[]string{serve(t, busy), serve(t, busy), serve(t, busy), dead(t)}, authz.Busy, "busy"},
+		"unreachable": {[]string{dead(t), dead(t)}, authz.Unknown, "no node could be reached"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

@@ -13,6 +13,7 @@ import (
 	"net/http/httptest"
 	"os"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -210,9 +211,17 @@ func serve(t *testing.T, b behaviour) string {
 	return server.URL
 }
 
-// dead returns the URL of a node that has stopped.
-func dead() string {
-	server := httptest.NewServer(nil)
-	server.Close()
-	return server.URL
+// dead returns the URL of a node that has stopped. Its port stays bound, or another
+// test's server could take it.
+func dead(t testing.TB) string {
+	socket, err := syscall.Socket(syscall.AF_INET, syscall.SOCK_STREAM, 0)
+	check(t, err)
+	t.Cleanup(func() { check(t, syscall.Close(socket)) })
+	check(t, syscall.Bind(socket, &syscall.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}}))
+	bound, err := syscall.Getsockname(socket)
+	address, ok := bound.(*syscall.SockaddrInet4)
+	if !ok {
+		t.Fatal(bound, err)
+	}
+	return fmt.Sprint("http://127.0.0.1:", address.Port)
 }

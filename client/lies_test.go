@@ -223,7 +223,7 @@ func TestAWinnerIsNotToldStaleWitness(t *testing.T) {
 	for _, config := range []client.Config{slowOthers, onlyToLiar} {
 		wantOutcome(t, submit(t, open(t, config), won), authz.Reserved)
 	}
-	for _, config := range []client.Config{through(liar, serve(t, hang), serve(t, hang), dead()), through(liar), through(liar, liar+"/")} {
+	for _, config := range []client.Config{through(liar, serve(t, hang), serve(t, hang), dead(t)), through(liar), through(liar, liar+"/")} {
 		config.Timeout = 600 * time.Millisecond
 		wantOutcome(t, submit(t, open(t, config), won), authz.Unknown)
 	}

@@ -57,7 +57,7 @@ func (n notary) sign(tb testing.TB, appHash []byte, next notary) *pb.SignedHeade
 
 // verifier returns a client that trusts the notary.
 func (n notary) verifier(tb testing.TB) *client.Client {
-	c, err := client.New(client.Config{ChainID: n.chainID, Trust: []string{hex.EncodeToString(n.set().Hash())}, Nodes: []string{dead()}})
+	c, err := client.New(client.Config{ChainID: n.chainID, Trust: []string{hex.EncodeToString(n.set().Hash())}, Nodes: []string{dead(tb)}})
 	check(tb, err)
 	return c
 }

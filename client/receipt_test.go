@@ -20,7 +20,7 @@ func TestReceiptRoundTrip(t *testing.T) {
 
 	receipt, err := client.ParseReceipt(result.Receipt.Encode())
 	check(t, err)
-	offline := open(t, through(dead()))
+	offline := open(t, through(dead(t)))
 	check(t, offline.Verify(receipt))
 	if *receipt != *result.Receipt || receipt.Amount != 7 || receipt.Binding != request.Binding || receipt.Resource != request.Grant.ResourceID() {
 		t.Errorf("got %+v", receipt)

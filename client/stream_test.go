@@ -38,7 +38,7 @@ func tap(t *testing.T, edit func(node int, answers *pb.Answers)) *tapped {
 		server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			if websocket.IsWebSocketUpgrade(r) {
 				p.streams.Add(1)
-				relayStream(w, r, address, func(answers *pb.Answers) { edit(i, answers) })
+				relayStream(w, r, address, p.mute.Load, func(answers *pb.Answers) { edit(i, answers) })
 			} else if !p.mute.Load() {
 				plain.ServeHTTP(w, r)
 			}
@@ -49,7 +49,7 @@ func tap(t *testing.T, edit func(node int, answers *pb.Answers)) *tapped {
 	return p
 }
 
-func relayStream(w http.ResponseWriter, r *http.Request, address string, edit func(*pb.Answers)) {
+func relayStream(w http.ResponseWriter, r *http.Request, address string, muted func() bool, edit func(*pb.Answers)) {
 	near, err := (&websocket.Upgrader{Subprotocols: []string{rpc.StreamProtocol}}).Upgrade(w, r, nil)
 	if err != nil {
 		return
@@ -65,6 +65,8 @@ func relayStream(w http.ResponseWriter, r *http.Request, address string, edit fu
 		var offers pb.Offers
 		if _, data, err = near.ReadMessage(); err == nil && offers.Unmarshal(data) == nil {
 			for _, offer := range offers.Offers {
+				// A client fetches the proof if the one node that it asked is late, and could not when muted.
+				offer.Prove = offer.Prove || muted()
 				far.Offer(offer)
 			}
 		}

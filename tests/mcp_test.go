@@ -15,6 +15,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/modelcontextprotocol/go-sdk/mcp"
 
@@ -53,8 +54,14 @@ func (m model) tool(name, arguments string) (structured string, isError bool) {
 func (m model) want(want, name, format string, args ...any) mcpserver.Result {
 	m.t.Helper()
 	arguments := fmt.Sprintf(format, args...)
+	began := time.Now()
 	text, isError := m.tool(name, arguments)
 	r := decode[mcpserver.Result](m.t, text)
+	// A result goes without totals that take the nodes over 2 s.
+	if r.Budget == nil && r.Resource != "" && time.Since(began) > 2*time.Second && slices.Contains([]string{"reserved", "used", "released", "answered"}, r.Outcome) {
+		status, _ := m.tool("status", fmt.Sprintf(`{"resource":%q,"action":%q}`, r.Resource, r.Action))
+		r.Budget = decode[mcpserver.Result](m.t, status).Budget
+	}
 	if r.Outcome+" "+r.Spent != want || r.Next == "" || isError != (r.Outcome == "invalid" || r.Outcome == "failed") {
 		m.t.Fatalf("%s %s: want %s, got %.600s (error: %t)", name, arguments, want, text, isError)
 	}

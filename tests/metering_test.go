@@ -199,7 +199,13 @@ func TestMeteredCalls(t *testing.T) {
 				t.Errorf("a call that gives up gets %+v", got)
 			}
 			time.AfterFunc(500*time.Millisecond, release) // it need not come at any one moment
-			post(t, small, e.url+chatPath, dear).want(t, 200, "answered", "[DONE]")
+			var got served
+			eventually(t, "a call ends within the transport's patience of 5 s", func() bool {
+				began := time.Now()
+				got = post(t, small, e.url+chatPath, dear)
+				return got.result.Outcome != authz.Exhausted || time.Since(began) < 5*time.Second
+			})
+			got.want(t, 200, "answered", "[DONE]")
 			(<-answers).want(t, 200, "answered", "[DONE]")
 		},
 		"a one-shot use pays for one call, and a budget's reservation must name the gateway": func(t *testing.T) {

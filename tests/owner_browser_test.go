@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/chromedp/cdproto/emulation"
 	"github.com/chromedp/chromedp"
@@ -32,7 +33,8 @@ resources:
 func TestBrowserShowsTheOwnerTheBudgets(t *testing.T) {
 	home := t.TempDir()
 	file := filepath.Join(home, "team.yaml")
-	check(t, os.WriteFile(file, []byte(pagePolicy), 0o600))
+	// It is about noon there, so no day ends during the test.
+	check(t, os.WriteFile(file, fmt.Appendf([]byte(pagePolicy), "utc_offset: '%+d'\n", 12-time.Now().UTC().Hour()), 0o600))
 	p, err := launch(command(context.Background(), home, "up", file, "--base-port", "0", "--json"))
 	check(t, err)
 	check(t, p.awaitReady())

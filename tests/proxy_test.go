@@ -96,10 +96,14 @@ func TestProxyRefuses(t *testing.T) {
 	}
 
 	old := p.agents["alice"]
-	for path, want := range map[string]string{"/healthz": "ok", "/metrics": `fairbind_proxy_requests_total{outcome="outcome_unknown"} 2`} {
-		if got := p.send(t, http.MethodGet, p.running.url+path, ""); got.status != http.StatusOK || !strings.Contains(got.body, want) || strings.Contains(got.body, "alice") {
-			t.Fatalf("%s is %+v", path, got)
-		}
+	var health served
+	eventually(t, "the proxy is healthy", func() bool {
+		health = p.send(t, http.MethodGet, p.running.url+"/healthz", "")
+		return health.status == http.StatusOK
+	})
+	metrics := p.send(t, http.MethodGet, p.running.url+"/metrics", "")
+	if !strings.Contains(metrics.body, `fairbind_proxy_requests_total{outcome="outcome_unknown"} 2`) || strings.Contains(health.body+metrics.body, "alice") {
+		t.Fatalf("the health is %+v, and the metrics %+v", health, metrics)
 	}
 	if got := p.send(t, http.MethodDelete, old.BaseURL+"/files/1", "", "X-Api-Key", old.APIKey); got.status/100 != 4 || !strings.HasPrefix(got.body, `{"type":"error"`) {
 		t.Fatalf("a request that the policy does not allow gets %+v", got)

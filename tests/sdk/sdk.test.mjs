@@ -62,7 +62,7 @@ function dispatching(count, name, body) {
 // watched is a client that tells of each attempt, and changes none.
 function watched(onAttempt, options) {
   let attempts = 0;
-  return sdk.api(new sdk.Client({ ...options, fetch: (...args) => (onAttempt(++attempts), fetch(...args)) }));
+  return sdk.api(new sdk.Client({ ...options, fetch: async (...args) => (await onAttempt(++attempts), fetch(...args)) }));
 }
 
 // failure returns the error of a call, and wants no retry.
@@ -123,7 +123,9 @@ dispatching(4, "a retry after the API's own 429 or 500 is a new call", async () 
 
 dispatching(1, "a retry after a timeout gets the stored answer", async () => {
   await mock("hold");
-  const impatient = watched((n) => n === 2 && mock("release"), { timeout: 2000, maxRetries: 10 });
+  const before = await mock("calls");
+  // An attempt may time out before it reaches the API.
+  const impatient = watched(async () => (await mock("calls")) > before && mock("release"), { timeout: 2000, maxRetries: 10 });
   const { data, response } = await impatient.create(request("slow")).withResponse();
   assert.equal(sdk.text(data), filler);
   assert.equal(response.headers.get("fairbind-outcome"), "replayed");

@@ -34,6 +34,15 @@ type rawTab struct {
 // openTab wants the opening to fail with a text, unless that is empty.
 func (w *world) openTab(t *testing.T, amount uint64, failure string) rawTab {
 	t.Helper()
+	raw := w.payForTab(t, amount)
+	if err := raw.open(); (err == nil) != (failure == "") || (err != nil && !strings.Contains(err.Error(), failure)) {
+		t.Fatalf("opening gives %v, want %q", err, failure)
+	}
+	return raw
+}
+
+func (w *world) payForTab(t *testing.T, amount uint64) rawTab {
+	t.Helper()
 	s, grant := w.spender(t, "alice", nil), w.grant(t)
 	terms, err := s.Terms(t.Context())
 	check(t, err)
@@ -57,9 +66,6 @@ func (w *world) openTab(t *testing.T, amount uint64, failure string) rawTab {
 		_, err := ask(t.Context(), s, http.MethodPost, "", header, &opened)
 		raw.sinceMs = max(raw.sinceMs, opened.SinceMs)
 		return err
-	}
-	if err := raw.open(); (err == nil) != (failure == "") || (err != nil && !strings.Contains(err.Error(), failure)) {
-		t.Fatalf("opening gives %v, want %q", err, failure)
 	}
 	return raw
 }
@@ -194,8 +200,14 @@ func limitsTabs(t *testing.T) {
 
 func limitsAge(t *testing.T) {
 	w := newWorld(t, "opening", plenty)
-	w.opts.TabAge = 4 * time.Second
-	raw, n := w.start(t, nil).openTab(t, 1000, ""), uint64(0)
+	var raw rawTab
+	var n uint64
+	w.opts.TabAge = time.Second
+	eventually(t, "a tab is young enough to open", func() bool {
+		w.opts.TabAge *= 2
+		raw = w.start(t, nil).payForTab(t, 1000)
+		return raw.open() == nil
+	})
 	eventually(t, "a busy tab is too old", func() bool {
 		n++
 		return strings.Contains(raw.send(t, n, chat("mock:status=400", 5, false)).body, "limit on a tab's age")

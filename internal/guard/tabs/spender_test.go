@@ -3,9 +3,11 @@ package tabs
 import (
 	"errors"
 	"io"
+	"maps"
 	"net/http"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -86,6 +88,12 @@ func getsStoredAnswers(t *testing.T) {
 	if len(first[0].body) < 300<<10 || first[0].ticket.Call == 0 {
 		t.Fatalf("the long answer has %d bytes, and the ticket %+v", len(first[0].body), first[0].ticket)
 	}
+	// A tab that opens as the gateway stops could stay uncharged until it is old.
+	eventually(t, "no tab is being opened", func() bool {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		return !slices.ContainsFunc(slices.Collect(maps.Values(s.lanes)), func(l *lane) bool { return l.opening != nil })
+	})
 	for range 2 {
 		for i, r := range requests {
 			if got := again(t.Context(), s, r, first[i].ticket).want(t, "replayed"); got.body != first[i].body || got.cost != first[i].cost {
