@@ -13,6 +13,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -177,7 +178,10 @@ var serviceURL = regexp.MustCompile(`(?m)^ready: .* at (http\S+)\n`)
 
 func (g *guarded) serve(t *testing.T, env []string, args ...string) *service {
 	t.Helper()
-	cmd := command(context.Background(), g.home, append(args, "--listen", "127.0.0.1:0")...)
+	if !slices.Contains(args, "--listen") {
+		args = append(args, "--listen", "127.0.0.1:0")
+	}
+	cmd := command(context.Background(), g.home, args...)
 	cmd.Env = append(cmd.Env, env...)
 	p, err := launch(cmd)
 	check(t, err)

@@ -76,6 +76,36 @@ func TestProxyPaysOnceForEachCall(t *testing.T) {
 	p.wantCharged(t)
 }
 
+func TestProxyPaysForNoRetryAcrossACrash(t *testing.T) {
+	t.Parallel()
+	p, body, slow := newProxied(t, "openai"), chatBody("hello", false), chatBody("slow", false)
+	restart := func(listen string) {
+		p.running.kill(t)
+		p.start(t, "--listen", listen)
+	}
+	listen := freeGuideAddress(t)
+	restart(listen)
+	p.chat(t, 200, 1, body, "Idempotency-Key", "a")
+	p.api.order("hold")
+	alice := p.agents["alice"]
+	var first sync.WaitGroup
+	first.Go(func() {
+		p.send(t, http.MethodPost, alice.BaseURL+"/chat/completions", slow, "Authorization", "Bearer "+alice.APIKey, retryCount, "0")
+	})
+	eventually(t, "the API has the slow call", func() bool { return p.api.requests.Load() == 2 })
+	restart(listen)
+	first.Wait()
+	p.api.order("release")
+
+	if got := p.chat(t, 424, 0, slow, retryCount, "1"); got.header.Get("X-Should-Retry") != "false" || !strings.Contains(got.body, "restarted") {
+		t.Errorf("the retry gets %+v", got)
+	}
+	p.chat(t, 424, 0, body, "Idempotency-Key", "a")
+	// This one's first attempt found no proxy.
+	p.chat(t, 200, 1, body, retryCount, "1")
+	p.chat(t, 200, 1, slow, retryCount, "0")
+}
+
 func TestProxyRefuses(t *testing.T) {
 	t.Parallel()
 	p, body := newProxied(t, "openai"), chatBody("hello", false)

@@ -2,13 +2,15 @@ package proxy
 
 import (
 	"crypto/ed25519"
+	"crypto/sha256"
+	"encoding/binary"
 	"errors"
 	"fmt"
-	"hash/maphash"
 	"net/http"
 	"strconv"
 	"time"
 
+	"github.com/fairbind/fairbind/internal/attest/wire"
 	"github.com/fairbind/fairbind/internal/guard/tabs"
 	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
 )
@@ -61,7 +63,10 @@ func (x *exchange) run() *refusal {
 	}
 	defer res.Body.Close()
 	a.settle(x.ending(retried(res)), time.Now())
-	return x.relay(res)
+	if refusal = x.relay(res); refusal == nil && x.r.Context().Err() == nil {
+		a.answered()
+	}
+	return refusal
 }
 
 func (x *exchange) ending(retry bool) state {
@@ -80,9 +85,11 @@ func retried(res *http.Response) bool {
 	return status == http.StatusRequestTimeout || status == http.StatusConflict || status == http.StatusTooManyRequests || status >= http.StatusInternalServerError
 }
 
-// seed keeps sums from being made to collide. If two did, the gateway would refuse the
-// wrong ticket.
-var seed = maphash.MakeSeed()
+// sum is keyed, so that a file of marks tells nothing, and sums cannot be made to collide.
+// If two did, the gateway would refuse the wrong ticket.
+func (a *agent) sum(parts ...[]byte) uint64 {
+	return binary.BigEndian.Uint64(wire.Hash("fairbind/recall/v1", append([][]byte{a.key.Seed()}, parts...)...))
+}
 
 // recognise finds the call that a request is an attempt of.
 func (x *exchange) recognise(request tabs.Request) (*attempt, *refusal) {
@@ -99,16 +106,15 @@ func (x *exchange) recognise(request tabs.Request) (*attempt, *refusal) {
 		return nil, explain(err)
 	}
 	// Two requests are equal if one ticket is good for both.
-	var sum maphash.Hash
-	sum.SetSeed(seed)
-	maphash.WriteComparable(&sum, [2]uint64{maphash.String(seed, request.Method+" "+request.Target), maphash.Bytes(seed, request.Body)})
+	body := sha256.Sum256(request.Body)
+	parts := [][]byte{[]byte(request.Method), []byte(request.Target), body[:]}
 	for _, name := range terms.BoundHeaders {
-		maphash.WriteComparable(&sum, maphash.String(seed, gatewayapi.HeaderValue(request.Header, name)))
+		parts = append(parts, []byte(gatewayapi.HeaderValue(request.Header, name)))
 	}
 	if key == "" {
-		return x.agent.counted.counted(sum.Sum64(), int(retries), time.Now()), nil
+		return x.agent.counted.counted(x.agent.sum(parts...), int(retries), time.Now()), nil
 	}
-	if a := x.agent.keyed.keyed(maphash.String(seed, key), sum.Sum64(), time.Now()); a != nil {
+	if a := x.agent.keyed.keyed(x.agent.sum([]byte(key)), x.agent.sum(parts...), time.Now()); a != nil {
 		return a, nil
 	}
 	return nil, keyReused.because("this " + gatewayapi.IdempotencyKey + " has come with another request: give each call a key of its own")
@@ -116,6 +122,9 @@ func (x *exchange) recognise(request tabs.Request) (*attempt, *refusal) {
 
 // ask gets the stored answer of a call that has been paid for, and otherwise pays.
 func (x *exchange) ask(a *attempt, request tabs.Request) (*http.Response, *refusal) {
+	if a.inherited {
+		return nil, unknown.because("an earlier attempt of this call came before the proxy restarted, and may have reached the API. It is not sent again: check its effect before you make a new call.")
+	}
 	ctx, spender := x.r.Context(), x.agent.spender
 	select {
 	case a.turn <- struct{}{}:
@@ -123,6 +132,8 @@ func (x *exchange) ask(a *attempt, request tabs.Request) (*http.Response, *refus
 	case <-ctx.Done():
 		return nil, notReady.because("an earlier attempt of this call is still under way")
 	}
+	a.mark(true, time.Now())
+	defer func() { a.mark(a.ticket != tabs.Ticket{}, time.Now()) }()
 	var res *http.Response
 	var err error
 	paid := a.ticket != tabs.Ticket{}

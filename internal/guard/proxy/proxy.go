@@ -13,6 +13,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net/http"
+	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -42,7 +43,7 @@ const (
 
 // Options configure a Proxy.
 type Options struct {
-	// Home keeps each agent's API key, in keys/NAME.apikey.
+	// Home keeps each agent's API key, in keys/NAME.apikey, and its recent calls, in calls.
 	Home string
 	// Client, Authority, Policy and Gateway are what every agent spends through. The
 	// client stays the caller's to close.
@@ -132,19 +133,31 @@ func (p *Proxy) Add(name string, key ed25519.PrivateKey) (Access, error) {
 	if err != nil {
 		return Access{}, err
 	}
-	a := &agent{key: key, counted: newRecall(retryAge), keyed: newRecall(keyAge)}
+	a := &agent{key: key}
 	a.apiKey, err = userfile.Follow(func() (string, error) { return keyring.APIKey(path) }, func(err error) {
 		p.opts.Log.Error("keeping the old API key", "reason", err.Error())
 	}, path)
 	if err != nil {
 		return Access{}, err
 	}
+	p.remove(name)
+	if a.counted, err = p.recall(name+".counted", retryAge); err != nil {
+		return Access{}, err
+	}
+	if a.keyed, err = p.recall(name+".keyed", keyAge); err != nil {
+		return Access{}, err
+	}
 	if a.spender, err = p.opts.spender(key); err != nil {
 		return Access{}, err
 	}
-	p.remove(name)
 	p.agents[name] = a
 	return p.access(a), nil
+}
+
+// recall names a file by the proxy's address too, as that is where a retry goes.
+func (p *Proxy) recall(name string, age time.Duration) (*recall, error) {
+	address := sha256.Sum256([]byte(p.opts.URL))
+	return openRecall(filepath.Join(p.opts.Home, "calls", fmt.Sprintf("%x-%s", address[:4], name)), age, time.Now(), p.opts.Log)
 }
 
 // Remove refuses an agent's API key from now on, and closes its tabs in the background.
@@ -162,6 +175,8 @@ func (p *Proxy) remove(name string) {
 	}
 	delete(p.agents, name)
 	p.byKey.Store(new(keyIndex))
+	a.counted.close()
+	a.keyed.close()
 	p.formerTabs += a.spender.Counts().Tabs
 	p.closing.Go(func() {
 		ctx, cancel := context.WithTimeout(context.Background(), closeTime)

@@ -1,6 +1,8 @@
 package proxy
 
 import (
+	"log/slog"
+	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -25,12 +27,17 @@ type call struct {
 	turn   chan struct{}
 	ticket tabs.Ticket
 
+	// inherited says that an earlier process may have paid for it.
+	inherited bool
+
 	// id is the sum of its Idempotency-Key, or else the same as request.
 	id, request uint64
 	// The recall's lock guards the rest. latest is the attempt that may settle it.
 	latest  *attempt
 	retries int
 	state   state
+	// slot is that of its mark, or 0.
+	slot int
 }
 
 type state int
@@ -58,9 +65,34 @@ type recall struct {
 	// calls has the oldest first, and so has settled.
 	calls   map[uint64][]*call
 	settled []*attempt
+	marks   *marks
 }
 
-func newRecall(age time.Duration) *recall { return &recall{age: age, calls: map[uint64][]*call{}} }
+// openRecall inherits the calls that are marked in a file.
+func openRecall(path string, age time.Duration, now time.Time, log *slog.Logger) (*recall, error) {
+	marks, left, err := openMarks(path, log)
+	if err != nil {
+		return nil, err
+	}
+	r := &recall{age: age, calls: map[uint64][]*call{}, marks: marks}
+	for _, slot := range slices.SortedFunc(maps.Keys(left), func(a, b int) int { return left[a].at.Compare(left[b].at) }) {
+		k := left[slot]
+		c := r.add(k.id, k.request)
+		c.inherited, c.slot = true, slot
+		// A counted call may have run until now, unless it is older than any call can get.
+		if age == retryAge && now.Sub(k.at) < keyAge {
+			k.at = now
+		}
+		r.begin(c).settle(awaited, k.at)
+	}
+	return r, nil
+}
+
+func (r *recall) close() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.marks.close()
+}
 
 // counted begins an attempt that its sender says is a retry, or with 0 the first.
 //
@@ -142,6 +174,42 @@ func (a *attempt) settle(s state, now time.Time) {
 	}
 }
 
+// mark says whether a later process must not pay for a retry of the call.
+func (a *attempt) mark(paid bool, now time.Time) {
+	r := a.from
+	if r == nil {
+		return
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if !paid {
+		r.unmark(a.call)
+	} else if a.slot == 0 && a.latest != nil {
+		a.slot = r.marks.set(mark{a.id, a.request, now})
+	}
+}
+
+// answered says that the sender has its final answer. It will not retry then, unless it
+// has an Idempotency-Key, or has given this attempt up for a later one.
+func (a *attempt) answered() {
+	r := a.from
+	if r == nil || r.age != retryAge {
+		return
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if a.latest == a && a.state == delivered {
+		r.unmark(a.call)
+	}
+}
+
+func (r *recall) unmark(c *call) {
+	if c.slot != 0 {
+		r.marks.clear(c.slot)
+		c.slot = 0
+	}
+}
+
 func (r *recall) forget(now time.Time) {
 	for len(r.settled) > 0 && (len(r.settled) >= maxRecalled || now.Sub(r.settled[0].settled) > r.age) {
 		if a := r.settled[0]; a.latest == a {
@@ -152,6 +220,7 @@ func (r *recall) forget(now time.Time) {
 }
 
 func (r *recall) drop(c *call) {
+	r.unmark(c)
 	equal := r.calls[c.id]
 	i := slices.Index(equal, c)
 	if c.latest, r.calls[c.id] = nil, slices.Delete(equal, i, i+1); len(equal) == 1 {

@@ -149,7 +149,7 @@ func (r *rig) startGuarded(ctx context.Context, home string, config client.Confi
 	if r.tabbed, err = r.startProxy(ctx, through, alice); err != nil {
 		return err
 	}
-	through.NoTabs = true
+	through.NoTabs, through.Home = true, filepath.Join(home, "single")
 	r.single, err = r.startProxy(ctx, through, alice)
 	return err
 }
