@@ -4,12 +4,15 @@ import (
 	"crypto/ed25519"
 	"errors"
 	"fmt"
+	"io/fs"
 	"maps"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync/atomic"
 
 	"github.com/fairbind/fairbind/internal/base/keyring"
+	"github.com/fairbind/fairbind/internal/base/userfile"
 	"github.com/fairbind/fairbind/internal/guard/proxy"
 	"github.com/fairbind/fairbind/internal/guard/tabs"
 	"github.com/fairbind/fairbind/internal/owner/homekeys"
@@ -58,19 +61,17 @@ func (s *Stack) serving(p *issuer.Policy) {
 func (s *Stack) enrol() (Change, error) {
 	r, p := &s.roster, s.roster.policy.Load()
 	change := Change{Epoch: p.Number()}
-	var faults error
 	for _, name := range slices.Sorted(maps.Keys(r.served)) {
 		if key := r.served[name]; !p.File.Agents[name].Equal(key.Private.Public()) {
 			r.proxy.Remove(key.Name)
 			delete(r.served, name)
 			if p.File.Agents[name] == nil {
 				change.Removed = append(change.Removed, name)
-				faults = errors.Join(faults, s.retire(key.Name))
 			}
 		}
 	}
-	held, err := s.home.Held(p.File.Agents)
-	if faults = errors.Join(faults, err); r.served == nil {
+	held, faults := s.home.Held(p.File.Agents)
+	if r.served == nil {
 		r.served = map[string]homekeys.Key{}
 	}
 	for _, name := range slices.Sorted(maps.Keys(p.File.Agents)) {
@@ -86,16 +87,35 @@ func (s *Stack) enrol() (Change, error) {
 			r.served[name], change.Added = key, append(change.Added, name)
 		}
 	}
-	return change, faults
+	// After a fault, an agent that is not served may still be listed.
+	if faults != nil {
+		return change, faults
+	}
+	return change, s.retire(p.File.Name)
 }
 
-// retire replaces an API key, so that it stays dead if its agent is listed again.
-func (s *Stack) retire(keyName string) error {
-	path, err := keyring.APIKeyPath(s.opts.Home, keyName)
-	if err != nil {
+// retire replaces the API keys that are no longer served, so that each stays dead if its
+// agent is listed again. An edit may have come while nothing ran, so a file has their names.
+func (s *Stack) retire(policy string) error {
+	list := filepath.Join(s.opts.Home, "up-agents", policy)
+	before, err := userfile.Read(list, policyfile.MaxFileBytes)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	return keyring.ReplaceAPIKey(path)
+	now := s.roster.proxy.Agents()
+	for name := range strings.FieldsSeq(string(before)) {
+		if _, served := now[name]; served {
+			continue
+		}
+		path, err := keyring.APIKeyPath(s.opts.Home, name)
+		if err == nil {
+			err = keyring.ReplaceAPIKey(path)
+		}
+		if err != nil {
+			return userfile.InFile(list, err)
+		}
+	}
+	return userfile.Replace(list, []byte(strings.Join(slices.Sorted(maps.Keys(now)), "\n")+"\n"), 0o600)
 }
 
 // Agents returns each agent's access, by its name in the policy. During Run, call it

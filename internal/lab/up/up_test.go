@@ -158,6 +158,12 @@ func TestFollowsEditsAndStartsAgainWhereItWas(t *testing.T) {
 		t.Errorf("it starts again as %+v", again.Stack)
 	}
 	chat(t, proxy.Access{BaseURL: again.agents["alice"].BaseURL, APIKey: r.agents["alice"].APIKey}, "hello", http.StatusUnauthorized)
+	// Carol was removed while nothing ran.
+	save(t, opts, withCarol)
+	chat(t, proxy.Access{BaseURL: again.agents["alice"].BaseURL, APIKey: e.agents["carol"].APIKey}, "hello", http.StatusUnauthorized)
+	if back := (<-again.edits).agents["carol"]; back.APIKey == "" || back.APIKey == e.agents["carol"].APIKey {
+		t.Errorf("carol comes back with the API key %q", back.APIKey)
+	}
 	// Each prompt is 9 or 12 tokens at $2 a million, and each answer 10 or 900 at $10.
 	if got := again.usage(t); got["cent"].Used != 9024 || got["team"].Used != 9024+2*118 || got["team"].Uncharged != 0 {
 		t.Errorf("after a restart, the usage is %+v", got)
