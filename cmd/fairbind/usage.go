@@ -11,8 +11,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fairbind/fairbind/internal/base/spelling"
+	"github.com/fairbind/fairbind/internal/owner/homekeys"
 	"github.com/fairbind/fairbind/internal/owner/policyfile"
 	"github.com/fairbind/fairbind/internal/owner/usage"
+	"github.com/fairbind/fairbind/internal/remote/rpc"
 )
 
 func (c *cli) usageCommand() *cobra.Command {
@@ -30,6 +32,9 @@ func (c *cli) usageCommand() *cobra.Command {
 				return err
 			}
 			p, err := owner.Current(ctx, file)
+			if rpc.Unreached(err) && homekeys.Home(c.home()).Adopted(file.Name) {
+				return &exitError{code: exitFailure, err: err, hint: `the chain of this policy runs only while "fairbind up" does`}
+			}
 			if err != nil {
 				return policyError(err)
 			}
@@ -89,16 +94,19 @@ func (t *usageTable) within(parent, indent string) {
 		}
 		t.row(indent+name, spelling.Amount(r.Used, r.Dollars), ifAny(r.Overage, r), ifAny(r.Held, r),
 			spelling.Amount(r.Left, r.Dollars), spelling.Amount(r.Capacity, r.Dollars)+perText(r.Per), resets)
-		t.agents(r, r.Period, indent+"  ")
+		t.parts(r, r.Period, indent+"  ")
 		for _, p := range r.Earlier {
 			t.row(indent+"  from "+t.time(p.Start), spelling.Amount(p.Used, r.Dollars), ifAny(p.Overage, r), ifAny(p.Held, r), "", "", t.time(p.Resets))
-			t.agents(r, p, indent+"    ")
+			t.parts(r, p, indent+"    ")
 		}
 		t.within(name, indent+"  ")
 	}
 }
 
-func (t *usageTable) agents(r usage.Resource, p usage.Period, indent string) {
+func (t *usageTable) parts(r usage.Resource, p usage.Period, indent string) {
+	if p.Uncharged > 0 {
+		t.row(indent+"not charged yet", spelling.Amount(p.Uncharged, r.Dollars))
+	}
 	for _, name := range p.Largest() {
 		a, uses := p.Agents[name], "uses"
 		if a.Uses == 1 {

@@ -95,7 +95,7 @@ func (s *Spender) fill(ctx context.Context, key quoteKey, q *quote) {
 	}
 	grant, err := s.opts.Client.FetchGrant(ctx, s.opts.Key, client.GrantRequest{Authority: s.opts.Authority, Policy: s.opts.Policy, Resource: s.opts.Resource, Action: key.request})
 	if err != nil {
-		q.failure = fromAuthority(err)
+		q.failure = fromAuthority(fmt.Errorf("%.200q: %w", key.request, err))
 		return
 	}
 	q.lane = s.laneOf(grant)

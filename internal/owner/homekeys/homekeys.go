@@ -32,6 +32,12 @@ func (h Home) Adopt(policy string) error {
 	return userfile.Replace(h.mark(policy), []byte("This policy's file may leave its keys to this home.\n"), 0o600)
 }
 
+// Adopted reports whether Adopt has been called for a policy.
+func (h Home) Adopted(policy string) bool {
+	_, err := os.Stat(h.mark(policy))
+	return err == nil
+}
+
 // Load is policyfile.Load, with the keys of an adopted policy filled in.
 func (h Home) Load(path string) (*policyfile.File, error) {
 	return policyfile.LoadWith(path, h.existing)
@@ -43,7 +49,7 @@ func (h Home) Parse(path string, text []byte) (*policyfile.File, error) {
 }
 
 func (h Home) existing(policy string) policyfile.KeyOf {
-	if _, err := os.Stat(h.mark(policy)); err != nil {
+	if !h.Adopted(policy) {
 		return nil
 	}
 	return func(role, name string) (ed25519.PublicKey, error) {

@@ -87,7 +87,7 @@ func (k *keyReader) namesUnder(n *yaml.Node, what string) (list []entry, err err
 	case n == nil:
 		return nil, nil
 	case k.keyOf == nil:
-		return entries(n, what, `lines of "name: public key", or {} for none`)
+		return entries(n, what, `lines of "name: public key", or {} for none; names alone are for a policy that "fairbind up" has run in this home`)
 	case resolve(n).Kind != yaml.SequenceNode:
 		return entries(n, what, `a list of names, as in [alice, bob], or lines of "name: public key"`)
 	}

@@ -189,7 +189,7 @@ var mistakes = []struct{ text, want string }{
 	{editYAML("30s", "8760h1ms"), `9: hold "8760h1ms" is not between`},
 	{editYAML("30s", "1.5ms"), `9: hold "1.5ms" is not a whole number`},
 	{editYAML("    hold", "\thold"), `9: invalid YAML: found a tab character that violates indentation; indent with spaces`},
-	{editYAML("[alice]", "[carol]"), `11: unknown agent "carol"; add its public key`},
+	{editYAML("[alice]", "[carol]"), `11: unknown agent "carol"; add it under the top-level "agents", or remove it here too`},
 	{editYAML("[alice]", "[Alice]"), `11: unknown agent "Alice"; did you mean "alice"?`},
 	{editYAML("[alice]", "alice, zoé"), `11: unknown agent "alice, zoé"; write several agents in brackets`},
 	{editYAML("[alice]", ""), `11: "agents" has no value`},

@@ -198,7 +198,7 @@ func (r *resourceReader) agent(n *yaml.Node) (string, error) {
 	if _, listed := r.agents[name]; err != nil || listed {
 		return name, err
 	}
-	hint := `add its public key under the top-level "agents"`
+	hint := `add it under the top-level "agents", or remove it here too`
 	if strings.Contains(name, ",") {
 		hint = "write several agents in brackets, as in [alice, bob]"
 	}
