@@ -2,6 +2,7 @@ package up
 
 import (
 	"crypto/ed25519"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -87,24 +88,30 @@ func (s *Stack) enrol() (Change, error) {
 			r.served[name], change.Added = key, append(change.Added, name)
 		}
 	}
-	// After a fault, an agent that is not served may still be listed.
-	if faults != nil {
-		return change, faults
-	}
-	return change, s.retire(p.File.Name)
+	return change, errors.Join(faults, s.retire(p.File))
 }
 
-// retire replaces the API keys that are no longer served, so that each stays dead if its
-// agent is listed again. An edit may have come while nothing ran, so a file has their names.
-func (s *Stack) retire(policy string) error {
-	list := filepath.Join(s.opts.Home, "up-agents", policy)
-	before, err := userfile.Read(list, policyfile.MaxFileBytes)
+// retire replaces the API keys of agents that are no longer listed, so that each stays dead if
+// its agent comes back. An edit may have come while nothing ran, so a file has a line for each
+// agent that was served: its public key in hex, and that key's name.
+func (s *Stack) retire(file *policyfile.File) error {
+	list := filepath.Join(s.opts.Home, "up-agents", file.Name)
+	before, err := userfile.Read(list, 2*policyfile.MaxFileBytes)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	now := s.roster.proxy.Agents()
-	for name := range strings.FieldsSeq(string(before)) {
-		if _, served := now[name]; served {
+	listed, lines := map[string]bool{}, map[string]bool{}
+	for _, key := range file.Agents {
+		listed[hex.EncodeToString(key)] = true
+	}
+	for _, key := range s.roster.served {
+		lines[fmt.Sprintf("%x %s\n", key.Private.Public(), key.Name)] = true
+	}
+	var faults error
+	for line := range strings.Lines(string(before)) {
+		public, name, _ := strings.Cut(strings.TrimSpace(line), " ")
+		if listed[public] {
+			lines[line] = true
 			continue
 		}
 		path, err := keyring.APIKeyPath(s.opts.Home, name)
@@ -112,10 +119,10 @@ func (s *Stack) retire(policy string) error {
 			err = keyring.ReplaceAPIKey(path)
 		}
 		if err != nil {
-			return userfile.InFile(list, err)
+			faults, lines[line] = errors.Join(faults, userfile.InFile(list, err)), true
 		}
 	}
-	return userfile.Replace(list, []byte(strings.Join(slices.Sorted(maps.Keys(now)), "\n")+"\n"), 0o600)
+	return errors.Join(faults, userfile.Replace(list, []byte(strings.Join(slices.Sorted(maps.Keys(lines)), "")), 0o600))
 }
 
 // Agents returns each agent's access, by its name in the policy. During Run, call it
