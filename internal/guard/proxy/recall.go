@@ -13,6 +13,8 @@ import (
 const (
 	// retryAge is over the minute for which an SDK obeys a Retry-After.
 	retryAge = 75 * time.Second
+	// attemptAge is over the ten minutes for which an SDK waits for an answer by default.
+	attemptAge = 15 * time.Minute
 	// keyAge is as long as a gateway keeps an answer by default.
 	keyAge = 24 * time.Hour
 	// maxRecalled bounds a recall's calls, and maxEqual those with one request.
@@ -77,10 +79,9 @@ func openRecall(path string, age time.Duration, now time.Time, log *slog.Logger)
 	r := &recall{age: age, calls: map[uint64][]*call{}, marks: marks}
 	for _, slot := range slices.SortedFunc(maps.Keys(left), func(a, b int) int { return left[a].at.Compare(left[b].at) }) {
 		k := left[slot]
-		c := r.add(k.id, k.request)
-		c.inherited, c.slot = true, slot
-		// A counted call may have run until now, unless it is older than any call can get.
-		if age == retryAge && now.Sub(k.at) < keyAge {
+		c := &call{id: k.id, request: k.request, inherited: true, slot: slot}
+		// A counted call may have run until now.
+		if r.calls[c.id] = append(r.calls[c.id], c); age == retryAge && now.Sub(k.at) < attemptAge {
 			k.at = now
 		}
 		r.begin(c).settle(awaited, k.at)

@@ -44,7 +44,7 @@ func TestTheNextProcessInheritsTheCallsThatMayBeRetried(t *testing.T) {
 	first.settle(delivered, start)
 	first.answered()
 
-	later := start.Add(time.Hour)
+	later := start.Add(10 * time.Minute)
 	counted, keyed = recallAt(t, counted.marks.path, retryAge, later), recallAt(t, keyed.marks.path, keyAge, later)
 	if counted.counted(running, 0, later).inherited {
 		t.Error("a first attempt is taken for a retry")
@@ -53,6 +53,9 @@ func TestTheNextProcessInheritsTheCallsThatMayBeRetried(t *testing.T) {
 		if got := counted.counted(request, 1, later).inherited; got != (request != unpaid && request != answered) {
 			t.Errorf("request %d is inherited: %t", request, got)
 		}
+	}
+	if stale := start.Add(attemptAge); recallAt(t, counted.marks.path, retryAge, stale).counted(running, 1, stale).inherited {
+		t.Error("a call is inherited that no SDK still waits for")
 	}
 	if keyed.keyed(7, 2, later) != nil || keyed.keyed(7, 1, start.Add(keyAge+time.Second)).inherited {
 		t.Error("a key serves another request, or is remembered past its age")

@@ -72,6 +72,10 @@ func (x *exchange) relay(res *http.Response) *refusal {
 	if cost, known := client.CallCost(res); known && res.Header.Get(gatewayapi.CostHeader) == "" {
 		x.w.Header().Set(http.TrailerPrefix+gatewayapi.CostHeader, strconv.FormatUint(cost, 10))
 	}
+	// The call counts as answered from here on, so the answer must have left the process.
+	if control.Flush() != nil {
+		panic(http.ErrAbortHandler)
+	}
 	return nil
 }
 
