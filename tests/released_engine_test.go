@@ -79,7 +79,7 @@ func TestReleasedSettingsLetASubscriberHearABusyBlock(t *testing.T) {
 	socket, res, err := websocket.DefaultDialer.DialContext(t.Context(), "ws"+strings.TrimPrefix(c.Client.Nodes[0], "http")+"/websocket", nil)
 	check(t, err)
 	check(t, res.Body.Close())
-	defer socket.Close()
+	defer func() { check(t, socket.Close()) }()
 	hear := func() map[string][]string {
 		var notice struct {
 			Result struct{ Events map[string][]string }

@@ -6,7 +6,6 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
-	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -140,32 +139,13 @@ func TestALongPastIsPrunedALittleAtATime(t *testing.T) {
 	must(t, n.Stop())
 
 	s.App.RetainBlocks = 10
-	turns := make(chan struct{})
-	n = start(t, node.Options{Settings: s, Build: wrapped(func(a node.App) node.App { return stepped{a, turns} })})
-	t.Cleanup(func() { close(turns) })
-	var bases []int64
-	for len(bases) < 3 {
-		turns <- struct{}{}
+	s.LogLevel = "state:debug,*:error"
+	n = start(t, node.Options{Settings: s})
+	eventually(t, "the past is pruned", func() bool {
 		status, err := n.rpc.Status(t.Context())
-		must(t, err)
-		// A height may take several rounds.
-		bases = slices.Compact(append(bases, status.Earliest))
-		turns <- struct{}{}
+		return err == nil && status.Earliest >= past-10
+	})
+	if first := regexp.MustCompile(`pruned blocks.* pruned=(\d+)`).FindStringSubmatch(n.logged()); first == nil || first[1] != "200" {
+		t.Errorf("the first commit logs %q", first)
 	}
-	// The WAL may have had the first block ready.
-	if !slices.Contains(bases, 201) || bases[2] < past-10 {
-		t.Errorf("from one block to the next, the oldest was %v", bases)
-	}
-}
-
-// stepped takes two turns before each proposal. Between them, consensus stands still.
-type stepped struct {
-	node.App
-	turns chan struct{}
-}
-
-func (s stepped) PrepareProposal(ctx context.Context, req *abcitypes.RequestPrepareProposal) (*abcitypes.ResponsePrepareProposal, error) {
-	<-s.turns
-	<-s.turns
-	return s.App.PrepareProposal(ctx, req)
 }
