@@ -34,8 +34,6 @@ type gatewayFlags struct {
 	serve  httpserve.Options
 	owners []string
 	dir    string
-	// dollars says that a --cost is in them.
-	dollars bool
 }
 
 func (c *cli) gatewayCommand() *cobra.Command {
@@ -79,7 +77,7 @@ func (f *gatewayFlags) apiFlags(command *cobra.Command) {
 	flags.StringVar(&f.Upstream, "upstream", "", "the API's base `URL`")
 	flags.Func("cost", "a `route=amount`, such as 'POST /v1/chat=60' (repeatable; the narrowest counts, and the default is 1); with a meter, the maximum of a route that it cannot read", func(text string) error {
 		cost, err := gateway.ParseCost(text)
-		f.Costs, f.dollars = append(f.Costs, cost), f.dollars || strings.Contains(text, "=$")
+		f.Costs = append(f.Costs, cost)
 		return err
 	})
 	flags.StringVar(&f.CredentialFile, "credential-file", "", "`file` that holds the upstream's credential; read again when it changes")
@@ -180,18 +178,12 @@ func (c *cli) setMeter(f *gatewayFlags) (err error) {
 		return err
 	}
 	f.meter.Upstream, f.meter.Log = f.Upstream, f.Log
-	for _, cost := range f.Costs {
-		f.meter.Cost = max(f.meter.Cost, cost.Amount)
-	}
-	if f.Meter, err = meter.New(f.meter); err != nil {
+	if err := f.SetMeter(f.meter); err != nil {
 		failure := badInput(err)
 		if len(f.Costs) == 0 && (f.meter.Kind == "fixed" || strings.Contains(f.meter.Kind, ":")) {
 			failure.hint = "give each route its maximum, as in --cost 'POST /*=60'"
 		}
 		return failure
-	}
-	if f.dollars && f.Meter.API() != nil && !f.Meter.Dollars() {
-		return badInput(errors.New("a --cost is in dollars, and without --prices this meter counts tokens"))
 	}
 	return nil
 }

@@ -54,7 +54,7 @@ credential comes from --credential-file or $` + credentialVariable + `.
 			}
 		}
 		f.PassHeaders = address.List(strings.Join(f.PassHeaders, ","))
-		opts.Home, opts.Path, opts.Gateway, opts.DollarCosts, opts.Meter = c.home(), args[0], f.Options, f.dollars, f.meter
+		opts.Home, opts.Path, opts.Gateway, opts.Meter = c.home(), args[0], f.Options, f.meter
 		opts.Progress = func(line string) { c.progress(plain(line)) }
 		if opts.Log = c.loggerFrom(slog.LevelWarn); verbose {
 			opts.Log = c.logger()

@@ -89,6 +89,21 @@ func (o Options) complete() Options {
 	return o
 }
 
+// SetMeter makes the meter, which must suit the Costs.
+func (o *Options) SetMeter(m meter.Options) (err error) {
+	dollars := false
+	for _, cost := range o.Costs {
+		m.Cost, dollars = max(m.Cost, cost.Amount), dollars || cost.Dollars
+	}
+	if o.Meter, err = meter.New(m); err != nil {
+		return err
+	}
+	if dollars && o.api() != nil && !o.Meter.Dollars() {
+		return errors.New("a --cost is in dollars, and without --prices this meter counts tokens")
+	}
+	return nil
+}
+
 func (o Options) api() *llmapi.API {
 	if o.Meter == nil {
 		return nil
@@ -176,6 +191,8 @@ func (o Options) warn(hasCredential bool) {
 type Cost struct {
 	Route  string
 	Amount uint64
+	// Dollars says that the amount was written in them.
+	Dollars bool
 }
 
 // ParseCost reads "POST /v1/chat=60", or "...=$0.04". It refuses a route that no request
@@ -183,7 +200,8 @@ type Cost struct {
 func ParseCost(text string) (Cost, error) {
 	at := strings.LastIndex(text, "=")
 	amount, ok := spelling.Whole(strings.TrimLeft(text[at+1:], "0"))
-	if at >= 0 && strings.HasPrefix(text[at+1:], "$") {
+	dollars := at >= 0 && strings.HasPrefix(text[at+1:], "$")
+	if dollars {
 		var err error
 		if amount, err = spelling.Dollars(text[at+1:]); err != nil {
 			return Cost{}, err
@@ -193,7 +211,7 @@ func ParseCost(text string) (Cost, error) {
 	if at < 0 || !ok || amount < 1 || amount > authz.MaxAmount {
 		return Cost{}, fmt.Errorf("it does not end in = and a whole number between 1 and %d", uint64(authz.MaxAmount))
 	}
-	return Cost{text[:at], uint64(amount)}, gatewayapi.CheckRoute(text[:at])
+	return Cost{text[:at], uint64(amount), dollars}, gatewayapi.CheckRoute(text[:at])
 }
 
 // costOf is listedCost, or 1 if no route matches.

@@ -63,7 +63,7 @@ func TestBadOptionsAreNamedWithoutTheCredential(t *testing.T) {
 		"one answer":        func(o *Options) { o.MaxStoredBytes = 1 },
 		"base path":         func(o *Options) { o.BasePath = "/a/../b" },
 		"cannot read":       func(o *Options) { o.CredentialFile = "missing" },
-		"two costs":         func(o *Options) { o.Costs = []Cost{{"GET /{a}", 1}, {"GET /:b", 2}} },
+		"two costs":         func(o *Options) { o.Costs = []Cost{{Route: "GET /{a}", Amount: 1}, {Route: "GET /:b", Amount: 2}} },
 	} {
 		o := validOptions()
 		change(&o)

@@ -12,7 +12,6 @@ import (
 	"strings"
 
 	"github.com/fairbind/fairbind/internal/base/userfile"
-	"github.com/fairbind/fairbind/internal/guard/meter"
 	"github.com/fairbind/fairbind/internal/owner/homekeys"
 	"github.com/fairbind/fairbind/internal/owner/policyfile"
 	"github.com/fairbind/fairbind/internal/remote/llmapi"
@@ -60,15 +59,12 @@ func (s *Stack) configure() error {
 	return err
 }
 
-func (s *Stack) setMeter(file *policyfile.File) (err error) {
+func (s *Stack) setMeter(file *policyfile.File) error {
 	g, m := &s.opts.Gateway, s.opts.Meter
 	if u, err := url.Parse(g.Upstream); err == nil && m.Kind == "" {
 		m.Kind = cmp.Or(vendors[u.Hostname()], llmapi.OpenAI).Name
 	}
 	m.Kind, m.Upstream, m.Log = cmp.Or(m.Kind, llmapi.OpenAI.Name), g.Upstream, s.opts.Log
-	for _, cost := range g.Costs {
-		m.Cost = max(m.Cost, cost.Amount)
-	}
 	api, _ := llmapi.Named(m.Kind) // meter.New explains a wrong name
 	switch s.Upstream = g.Upstream; {
 	case g.Upstream != "" && api == llmapi.OpenAI:
@@ -87,11 +83,8 @@ func (s *Stack) setMeter(file *policyfile.File) (err error) {
 			}}}}
 		}
 	}
-	if g.Meter, err = meter.New(m); err != nil {
+	if err := g.SetMeter(m); err != nil {
 		return err
-	}
-	if s.opts.DollarCosts && api != nil && !g.Meter.Dollars() {
-		return errors.New("a --cost is in dollars, and without --prices this meter counts tokens")
 	}
 	switch s.opts.Meter = m; {
 	case m.Flat != nil:

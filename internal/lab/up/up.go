@@ -68,8 +68,6 @@ type Options struct {
 	// Gateway has what concerns the API: its URL, credential, costs and limits. With no
 	// Upstream, the stand-in serves.
 	Gateway gateway.Options
-	// DollarCosts says that one of its costs was written in dollars.
-	DollarCosts bool
 	// Meter's kind, if empty, is that of the upstream's vendor, or else openai.
 	Meter meter.Options
 	Log   *slog.Logger

@@ -194,9 +194,12 @@ func TestCountsARealUpstreamsTokensAndChargesItsTabsAtTheStop(t *testing.T) {
 func TestNamesAMistakeBeforeAnythingRuns(t *testing.T) {
 	t.Parallel()
 	const upstream = "http://127.0.0.1:1"
+	cost, err := gateway.ParseCost("POST /v1/images/*=$0.04")
+	check(t, err)
+	dollarCost := []gateway.Cost{cost}
 	for want, spoil := range map[string]func(*Options){
 		"give --prices":          func(o *Options) { o.Gateway.Upstream = upstream },
-		"a --cost is in dollars": func(o *Options) { o.Gateway.Upstream, o.DollarCosts = upstream, true },
+		"a --cost is in dollars": func(o *Options) { o.Gateway.Upstream, o.Gateway.Costs = upstream, dollarCost },
 		"needs --upstream":       func(o *Options) { o.Gateway.CredentialFile = o.Path },
 		"cannot serve":           func(o *Options) { o.Meter.Kind = "fixed" },
 		"unknown API":            func(o *Options) { o.Gateway.Upstream, o.Meter.Kind = upstream, "opnai" },
