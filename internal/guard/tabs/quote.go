@@ -44,7 +44,7 @@ func (s *Spender) quote(ctx context.Context, key quoteKey) (*quote, *Error) {
 	s.mu.Lock()
 	q, known := s.quotes.Get(key)
 	switch {
-	case s.over:
+	case s.closed:
 		s.mu.Unlock()
 		q = newQuote()
 		s.fill(ctx, key, q)

@@ -100,8 +100,8 @@ type Spender struct {
 	mu     sync.Mutex
 	lanes  map[laneKey]*lane
 	counts Counts
-	// closed says that no further tab is opened, and over that no further chore starts.
-	closed, over bool
+	// closed says that no further tab is opened, and no further chore starts.
+	closed bool
 }
 
 // New checks the options, and does not connect.
@@ -198,11 +198,10 @@ func (s *Spender) count(t Ticket) {
 // later ones are single calls.
 func (s *Spender) Close(ctx context.Context) {
 	s.mu.Lock()
-	s.closed = true
 	for _, l := range s.lanes {
 		l.shut()
 	}
-	s.over = true
+	s.closed = true // only now, as closing a tab is a chore
 	s.mu.Unlock()
 	defer context.AfterFunc(ctx, s.end)()
 	s.chores.Wait()
@@ -216,7 +215,7 @@ const choreTime = 30 * time.Second
 
 // chore does something in the background. Call it under the lock.
 func (s *Spender) chore(do func(context.Context)) {
-	if s.over {
+	if s.closed {
 		return
 	}
 	s.chores.Go(func() {

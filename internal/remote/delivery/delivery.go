@@ -9,12 +9,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"net/http"
 	"slices"
 	"time"
 
 	"github.com/fairbind/fairbind/internal/remote/gatewayapi"
+	"github.com/fairbind/fairbind/internal/remote/rpc"
 )
 
 // Options describe one request.
@@ -89,9 +89,8 @@ func (d *delivery) connect() (*http.Response, *Failure) {
 	for {
 		res, err := d.attempt()
 		if err != nil {
-			dial, ok := errors.AsType[*net.OpError](err)
 			// net/http may have sent a GET before, on a kept connection.
-			d.doubt = d.doubt || !ok || dial.Op != "dial" || d.Request.Method != http.MethodPost
+			d.doubt = d.doubt || !rpc.Unreached(err) || d.Request.Method != http.MethodPost
 		} else {
 			outcome := res.Header.Get(gatewayapi.OutcomeHeader)
 			if outcome == gatewayapi.Answered || outcome == gatewayapi.Replayed {
