@@ -6,7 +6,6 @@ import (
 	"crypto/ed25519"
 	"crypto/rand"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -34,20 +33,13 @@ func TestMain(m *testing.M) {
 	}
 }
 
-func runAll(m *testing.M) (err error) {
-	home, err := os.MkdirTemp("", "fairbind-client-")
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, os.RemoveAll(home)) }()
-	network, err := testnet.Start(context.Background(), testnet.Options{Home: home})
-	if err != nil {
-		return err
-	}
-	honest = network.Client
-	honest.Timeout = time.Minute
-	m.Run()
-	return network.Stop()
+func runAll(m *testing.M) error {
+	return testnet.During(4, func(network *testnet.Network) error {
+		honest = network.Client
+		honest.Timeout = time.Minute
+		m.Run()
+		return nil
+	})
 }
 
 func check(t testing.TB, err error) {

@@ -40,22 +40,15 @@ func TestMain(m *testing.M) {
 	}
 }
 
-func runAll(m *testing.M) (err error) {
-	home, err := os.MkdirTemp("", "fairbind-tabs-")
-	if err != nil {
+func runAll(m *testing.M) error {
+	return testnet.During(1, func(network *testnet.Network) (err error) {
+		chainConfig = network.Client
+		chainConfig.Timeout, chainConfig.Early = time.Minute, true
+		if chain, err = client.New(chainConfig); err == nil {
+			m.Run()
+		}
 		return err
-	}
-	defer func() { err = errors.Join(err, os.RemoveAll(home)) }()
-	network, err := testnet.Start(context.Background(), testnet.Options{Home: home, Validators: 1})
-	if err != nil {
-		return err
-	}
-	chainConfig = network.Client
-	chainConfig.Timeout, chainConfig.Early = time.Minute, true
-	if chain, err = client.New(chainConfig); err == nil {
-		m.Run()
-	}
-	return errors.Join(err, network.Stop())
+	})
 }
 
 func check(t testing.TB, err error) {

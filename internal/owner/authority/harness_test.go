@@ -2,10 +2,8 @@ package authority
 
 import (
 	"bytes"
-	"context"
 	"crypto/ed25519"
 	"crypto/rand"
-	"errors"
 	"fmt"
 	"log/slog"
 	"net/http/httptest"
@@ -31,21 +29,14 @@ func TestMain(m *testing.M) {
 	}
 }
 
-func runAll(m *testing.M) (err error) {
-	home, err := os.MkdirTemp("", "fairbind-authority-")
-	if err != nil {
+func runAll(m *testing.M) error {
+	return testnet.During(1, func(network *testnet.Network) (err error) {
+		network.Client.Timeout = time.Minute
+		if chain, err = client.New(network.Client); err == nil {
+			m.Run()
+		}
 		return err
-	}
-	defer func() { err = errors.Join(err, os.RemoveAll(home)) }()
-	network, err := testnet.Start(context.Background(), testnet.Options{Home: home, Validators: 1})
-	if err != nil {
-		return err
-	}
-	network.Client.Timeout = time.Minute
-	if chain, err = client.New(network.Client); err == nil {
-		m.Run()
-	}
-	return errors.Join(err, network.Stop())
+	})
 }
 
 func check(t testing.TB, err error) {
